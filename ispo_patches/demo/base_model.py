@@ -1,7 +1,10 @@
 """Builds a tiny Qwen2 with its tokenizer, and warms it up on worked problems until it is right often enough."""
 
 import random
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from statistics import fmean
@@ -25,6 +28,10 @@ CHANCE = 0.1
 DIRECT_SHARE = 0.05  # like a real base model, it sometimes answers at once
 HINT_SHARE = 0.1  # and it has seen hints
 IGNORED = -100
+CHECKS = 800  # responses sampled to measure the accuracy
+TOLERANCE = 0.015
+
+Weights = dict[str, torch.Tensor]
 
 
 def build_tokenizer(task: str) -> Any:
@@ -73,10 +80,12 @@ def make_base(task: str, accuracy: float, seed: int, folder: Path) -> float:
 
 def _warm_up(model: Any, tokenizer: Any, task: str, target: float, seed: int) -> float:
     lessons, source = stream(task, f"lessons {seed}"), random.Random(seed)
-    checks = list(islice(stream(task, f"checks {seed}"), 800))
+    checks = list(islice(stream(task, f"checks {seed}"), CHECKS))
     perfect = _encode(tokenizer, [(each.question, each.response()) for each in checks[:96]])
+    measure = partial(_sampled_accuracy, model, tokenizer, checks)
     optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.01, fused=True)
     near, bias = False, 0.0
+    history: deque[Weights] = deque(maxlen=256)
     with progress("Warming up, percent correct", round(100 * target), lines=False) as advance:
         for step in range(1, MOST_STEPS + 1):
             # Accuracy rises steeply once the model has found the rule. Small steps let it stop on the target.
@@ -86,18 +95,34 @@ def _warm_up(model: Any, tokenizer: Any, task: str, target: float, seed: int) ->
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             optimizer.zero_grad()
-            if step % (2 if near else 10) == 0:
+            history.append(deepcopy(model.state_dict()))
+            if step % 10 == 0:
                 flawless = _chance_of_flawless_work(model, *perfect)
                 near = near or flawless > 0.3 * (target - CHANCE)
                 estimate = flawless + CHANCE * (1 - flawless)
                 advance(round(100 * min(estimate, target)))
                 if near and estimate + bias >= target:
-                    if (accuracy := _sampled_accuracy(model, tokenizer, checks)) >= target - 0.015:
-                        return accuracy
+                    if (accuracy := measure()) >= target - TOLERANCE:
+                        return _rewind(model, history, measure, accuracy, target)
                     bias = accuracy - estimate
     raise RunError(
         f"the demo's model did not reach an accuracy of {target} in {MOST_STEPS} steps; lower --base_accuracy"
     )
+
+
+def _rewind(
+    model: Any, history: Sequence[Weights], measure: Callable[[], float], accuracy: float, target: float
+) -> float:
+    """The estimate is low, since flawed work can end well. Bisects the last steps for the one nearest the target."""
+    low, high = 0, len(history) - 1
+    at, measured = high, {high: accuracy}
+    while abs(measured[at] - target) > TOLERANCE and high - low > 1:
+        model.load_state_dict(history[at := (low + high) // 2])
+        measured[at] = measure()
+        low, high = (at, high) if measured[at] < target else (low, at)
+    best = min(measured, key=lambda step: abs(measured[step] - target))
+    model.load_state_dict(history[best])
+    return measured[best]
 
 
 def _lesson(worked: Worked, source: random.Random) -> tuple[str, str]:
