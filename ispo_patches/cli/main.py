@@ -5,7 +5,7 @@ import difflib
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from ispo_patches import __version__
@@ -52,8 +52,13 @@ def _dispatch(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    return exit_status(lambda: _dispatch(sys.argv[1:] if argv is None else argv))
+
+
+def exit_status(command: Callable[[], int]) -> int:
+    """Runs the command, and reports an expected failure in one line."""
     try:
-        return _dispatch(sys.argv[1:] if argv is None else argv)
+        return command()
     except BrokenPipeError:  # `ispo ... | head`: Python would complain again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -19,6 +19,7 @@ def _parser() -> Parser:
     add("file", type=Path, metavar="FILE.yaml", help="see docs/sweeps.md and examples/sweeps/")
     add("--output", type=Path, metavar="DIR", help="default: sweeps/FILE; the same command continues in it")
     add("--dry_run", action="store_true", help="list and check every run; needs no GPU and downloads nothing")
+    add("--keep_workers", action="store_true", help="on a CPU: start Ray, vLLM and DeepSpeed once for all runs")
     add("--seeds", type=int, nargs="+", default=[], metavar="N", help="in place of the file's seeds")
     add("--only", nargs="+", action="extend", default=[], metavar="RUN", help="just these of the file's runs")
     add("--skip", nargs="+", action="extend", default=[], metavar="RUN", help="all but these")
@@ -57,4 +58,4 @@ def main(argv: list[str]) -> None:
     if args.dry_run:
         dry_run(sweep, jobs)
     else:
-        run_sweep(sweep, jobs)
+        run_sweep(sweep, jobs, args.keep_workers)

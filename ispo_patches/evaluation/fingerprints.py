@@ -7,7 +7,8 @@ from typing import Any
 
 import xxhash
 
-_MODEL_SUFFIXES = {".safetensors", ".bin", ".pt", ".json", ".txt", ".model", ".jinja", ".tiktoken", ".py"}
+_WEIGHT_SUFFIXES = {".safetensors", ".bin", ".pt"}
+_MODEL_SUFFIXES = {*_WEIGHT_SUFFIXES, ".json", ".txt", ".model", ".jinja", ".tiktoken", ".py"}
 
 
 def of_value(value: Any) -> str:
@@ -44,6 +45,14 @@ def of_weights(name_or_path: str) -> str:
         folder = Path(cached).parent
     files = sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin"))
     return _of_files(files) if files else ""
+
+
+def of_all_but_weights(name_or_path: str) -> str:
+    """Equal for models that differ only in their weights."""
+    if not Path(name_or_path).is_dir():
+        return of_model(name_or_path)
+    suffixes = _MODEL_SUFFIXES - _WEIGHT_SUFFIXES
+    return _of_files(sorted(file for file in Path(name_or_path).iterdir() if file.suffix in suffixes))
 
 
 def _of_files(files: Iterable[Path]) -> str:

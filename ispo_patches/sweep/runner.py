@@ -1,7 +1,6 @@
 """Takes one job as far as it goes: training, then evaluation."""
 
 import json
-import sys
 
 import yaml
 
@@ -12,11 +11,9 @@ from ispo_patches.evaluation.settings import as_arguments
 from ispo_patches.files import write_atomically
 from ispo_patches.runs.folder import CONFIG, METRICS, is_finished
 from ispo_patches.sweep.checks import job_config
-from ispo_patches.sweep.child import run_child
+from ispo_patches.sweep.child import ISPO, Runner
 from ispo_patches.sweep.jobs import SECRET, Job
 from ispo_patches.terminal import progress, say
-
-ISPO = (sys.executable, "-m", "ispo_patches")
 
 
 def state(job: Job) -> str:
@@ -25,7 +22,7 @@ def state(job: Job) -> str:
     return "to resume" if (job.run / CONFIG).exists() else "to train"
 
 
-def run_job(job: Job, title: str) -> None:
+def run_job(job: Job, title: str, run: Runner) -> None:
     """Sets the job's `failure` if a command fails."""
     if state(job) == "finished":
         say(f"{title}: finished earlier")
@@ -42,7 +39,7 @@ def run_job(job: Job, title: str) -> None:
         command += [] if config.ckpt.disable_ds else ["--ckpt.load_enable"]
         command += [f"--{SECRET}={config.value(SECRET)}"] if config.value(SECRET) else []
         with progress("Steps", job.steps) as update:
-            cause = run_child(command, job.file("train.log"), lambda: update(_last_step(job)))
+            cause = run(command, job.file("train.log"), lambda: update(_last_step(job)))
         if cause or not is_finished(job.run):
             job.failure = f"training failed: {cause or 'it stopped before its end'} (see {job.file('train.log')})"
             return
@@ -53,7 +50,8 @@ def run_job(job: Job, title: str) -> None:
     if job.seed is None:
         subject = [config.actor.model_name_or_path, f"--settings_from={job.file('yaml')}"]
     with progress("Evaluation", None):
-        cause = run_child([*ISPO, "eval", *subject, f"--output={job.results}", *arguments], job.file("eval.log"))
+        command = [*ISPO, "eval", *subject, f"--output={job.results}", *arguments]
+        cause = run(command, job.file("eval.log"), lambda: None)
     if cause:
         job.failure = f"evaluation failed: {cause} (see {job.file('eval.log')})"
     else:

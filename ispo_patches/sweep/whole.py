@@ -1,6 +1,7 @@
 """A sweep from its checks to its table."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from ispo_patches.errors import RunError, UserError
@@ -10,7 +11,8 @@ from ispo_patches.evaluation.paper import PaperRow, paper_rows
 from ispo_patches.evaluation.rows import find_rows, spell
 from ispo_patches.evaluation.tables import MISSING, Table, as_text
 from ispo_patches.files import sole_writer, write_atomically
-from ispo_patches.sweep.checks import Checker
+from ispo_patches.sweep.checks import Checker, job_config
+from ispo_patches.sweep.child import KeptChild, run_child
 from ispo_patches.sweep.file import CompareSection, SweepFile
 from ispo_patches.sweep.jobs import SECRET, Job
 from ispo_patches.sweep.runner import run_job, state
@@ -35,18 +37,20 @@ def dry_run(sweep: SweepFile, jobs: Sequence[Job]) -> None:
         raise UserError(f"{failed} of {len(jobs)} runs cannot start; the causes are above")
 
 
-def run_sweep(sweep: SweepFile, jobs: Sequence[Job]) -> None:
+def run_sweep(sweep: SweepFile, jobs: Sequence[Job], keep_workers: bool = False) -> None:
     paper, root = _paper(sweep.compare), jobs[0].root
     _check(sweep, jobs, offline=False)
+    if keep_workers and any(job_config(job).device != "cpu" for job in jobs if job.failure is None):
+        raise UserError("--keep_workers is for CPUs, since idle workers would hold their GPUs; drop it")
     for line in _failures(jobs):
         say(f"Leaving out {line}")
     if all(job.failure for job in jobs):
         raise UserError("no run can start; the causes are above")
-    with sole_writer(root):
+    with sole_writer(root), closing(KeptChild()) as kept:
         for number, job in enumerate(jobs, 1):
             if job.failure is None:
                 title = f"[{number}/{len(jobs)}] {job.name}"
-                run_job(job, title)
+                run_job(job, title, kept if keep_workers else run_child)
                 if job.failure:
                     say(f"{title}: {job.failure}")
         if any(job.failure is None for job in jobs):

@@ -57,6 +57,9 @@ class EngineActor(RolloutRayActor.__ray_actor_class__):  # type: ignore[name-def
     async def load_packed_weights(self, packed: Packed) -> None:
         self.engine.collective_rpc("load_packed_weights", args=(packed,))
 
+    async def load_model(self, model: str) -> None:
+        self.engine.collective_rpc("load_stored_weights", args=(model,))
+
     async def generate_groups(self, requests: list[tuple[int, Request]]) -> AsyncIterator[tuple[Finished, float]]:
         """Yields finished requests, with the seconds since the call began."""
         began = reported = time.perf_counter()

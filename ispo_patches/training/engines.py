@@ -121,6 +121,11 @@ class Engines:
             yield from finished
 
 
+def absolute(model: str) -> str:
+    """A folder as the workers can find it, or a hub id."""
+    return str(Path(model).resolve()) if Path(model).exists() else model
+
+
 @contextmanager
 def standalone_engines(
     model: str,
@@ -145,7 +150,7 @@ def standalone_engines(
         gpus = int(ray.cluster_resources().get("GPU", 0)) if cluster_address() else gpu_count()
         count = num_engines or (max(gpus // tensor_parallel_size, 1) if device == "cuda" else 1)
         settings = EngineSettings(
-            model=str(Path(model).resolve()) if Path(model).exists() else model,
+            model=absolute(model),
             device=device,
             dtype=dtype or ("bf16" if device == "cuda" else "fp32"),
             max_len=max_len,

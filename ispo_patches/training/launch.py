@@ -1,8 +1,10 @@
 """From a configuration to a finished run."""
 
 import shlex
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ispo_patches.config import TrainConfig
 from ispo_patches.files import sole_writer
@@ -18,6 +20,11 @@ from ispo_patches.training.plan import Plan, make_plan
 from ispo_patches.training.preflight import check_labels, check_machine, fetch_weights
 from ispo_patches.training.stopping import StopRequest
 
+if TYPE_CHECKING:
+    from ispo_patches.training.workers import Workers
+
+WorkerSource = Callable[[Plan, Path], AbstractContextManager["Workers"]]
+
 
 def dry_run(config: TrainConfig) -> str:
     """Checks all that needs no Ray, writes nothing, and returns the resolved configuration."""
@@ -29,7 +36,18 @@ def dry_run(config: TrainConfig) -> str:
     return render_config(config)
 
 
-def train(config: TrainConfig) -> int:
+@contextmanager
+def fresh_workers(plan: Plan, log: Path) -> Iterator["Workers"]:
+    say(f"Starting Ray, vLLM and DeepSpeed; their output goes to {log}")
+    with Cluster(plan.config.device, log.parent) as cluster, explained_failures(log):
+        from ispo_patches.training import trainer, workers  # noqa: F401  (slow, so imported while Ray starts)
+
+        cluster.connect()
+        with workers.started_workers(plan) as started:
+            yield started
+
+
+def train(config: TrainConfig, workers: WorkerSource = fresh_workers) -> int:
     """Returns the exit status: 0, or 128 plus the signal that stopped the run."""
     run = Path(config.output)
     check_folder(config)
@@ -47,16 +65,12 @@ def train(config: TrainConfig) -> int:
             writer = RunWriter(run)
             history = writer.start(config, state.step)
             log = run / folder.LOGS / "train.log"
-            say(f"Starting Ray, vLLM and DeepSpeed; their output goes to {log}")
-            with chatter_to(log), Cluster(config.device, log.parent) as cluster, explained_failures(log):
+            with chatter_to(log), workers(plan, log) as started, StopRequest() as stop:
                 from ispo_patches.training.trainer import Trainer
-                from ispo_patches.training.workers import started_workers
 
-                cluster.connect()
-                with started_workers(plan) as workers, StopRequest() as stop:
-                    trainer = Trainer(plan, workers, verifier, state, writer, history)
-                    with closing(trainer.reporter):
-                        trainer.fit(stop)
+                trainer = Trainer(plan, started, verifier, state, writer, history)
+                with closing(trainer.reporter):
+                    trainer.fit(stop)
     if stop.signal and state.step < plan.steps:
         advice = f"To continue, repeat the command with --output {shlex.quote(config.output)} --ckpt.load_enable"
         say(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import ray
 from ray.util.placement_group import remove_placement_group
@@ -20,6 +21,10 @@ class Workers:
     engines: Engines
     policy: ModelGroup
     reference: ModelGroup | None
+
+    @property
+    def actors(self) -> list[Any]:
+        return [*self.engines.actors, *self.policy.actors, *(self.reference.actors if self.reference else [])]
 
     def load_models(self, plan: Plan) -> None:
         config = plan.config
@@ -45,11 +50,11 @@ def started_workers(plan: Plan) -> Iterator[Workers]:
             reference = ModelGroup(
                 ReferenceActor, config.ref.num_nodes, config.ref.num_gpus_per_node, slots["reference"], config
             )
-        with watched([*engines.actors, *policy.actors, *(reference.actors if reference else [])]):
+        workers = Workers(engines, policy, reference)
+        with watched(workers.actors):
             if config.device == "cuda" and config.train.colocate_all:
                 # vLLM sizes its cache by the memory that is free, and fails if that changes while it looks.
                 engines.call("__ray_ready__")
-            workers = Workers(engines, policy, reference)
             workers.load_models(plan)
             yield workers
     finally:

@@ -1,7 +1,6 @@
 """What vLLM's CPU back end needs: weights that can be replaced, and sampling without a compiler."""
 
 import random
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -10,12 +9,12 @@ from torch import Tensor
 from ispo_patches.scoring.head import exp_
 
 
-def reload_weights(worker: Any, weights: Iterable[tuple[str, Tensor]]) -> None:
+def reload_weights(worker: Any, **source: Any) -> None:
     """The CPU back end repacks weights as it loads them, so it must be given all of them at once."""
     from vllm.config import set_current_vllm_config
 
     with set_current_vllm_config(worker.vllm_config):
-        worker.model_runner.reload_weights(weights_iterator=weights)
+        worker.model_runner.reload_weights(**source)
         if getattr(worker.model_config.hf_config, "tie_word_embeddings", False):
             # A tied head keeps the packed copy of the old embedding, without a word.
             head = worker.model_runner.get_model().lm_head

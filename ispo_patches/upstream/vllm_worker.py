@@ -1,4 +1,4 @@
-"""Mixed into vLLM's worker: OpenRLHF's ways to receive weights, and one more."""
+"""Mixed into vLLM's worker: OpenRLHF's ways to receive weights, and two more."""
 
 import numpy as np
 import torch
@@ -17,6 +17,10 @@ class WorkerExtension(WorkerWrap):
     def load_packed_weights(self, packed: Packed) -> None:
         weights = ((name, torch.tensor(data).view(self.model_config.dtype)) for name, data in packed)
         if self.device.type == "cpu":
-            reload_weights(self, weights)
+            reload_weights(self, weights_iterator=weights)
         else:
             self.model_runner.model.load_weights(weights=weights)
+
+    def load_stored_weights(self, model: str) -> None:
+        """From a folder or a hub id, on a CPU."""
+        reload_weights(self, weights_path=model)

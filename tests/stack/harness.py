@@ -51,46 +51,22 @@ class Run:
 
 class SharedActors:
     def __init__(self, demo):
-        self.demo, self.engines, self.groups = demo, {}, {}
+        from ispo_patches.training.kept import KeptWorkers
+
+        self.demo, self.kept = demo, KeptWorkers()
 
     def config(self, output, flags):
         demo = f"--actor.model_name_or_path {self.demo / 'base'} --data.prompt_dataset {self.demo / 'train.jsonl'}"
         return load_config(None, parse_flags(shlex.split(f"{SMALL} {demo} --output {output} {flags}"))[1])
 
-    def workers(self, plan):
-        from ispo_patches.training.actors import PolicyActor, ReferenceActor
-        from ispo_patches.training.engines import Engines
-        from ispo_patches.training.groups import ModelGroup
-        from ispo_patches.training.placement import reserve
-        from ispo_patches.training.workers import Workers, engine_settings
-
-        def slots(count):
-            return reserve("cpu", {"any": count})["any"]
-
-        def group(actor, ranks):
-            key = actor, ranks, plan.config.ds.tensor_parallel_size
-            if key not in self.groups:
-                self.groups[key] = ModelGroup(actor, 1, ranks, slots(ranks), plan.config)
-            return self.groups[key]
-
-        settings = engine_settings(plan)
-        if settings not in self.engines:
-            self.engines[settings] = Engines(settings, slots(settings.count))
-        config = plan.config
-        reference = group(ReferenceActor, config.ref.num_gpus_per_node) if plan.with_reference else None
-        return Workers(self.engines[settings], group(PolicyActor, config.policy_ranks), reference)
-
     def train(self, output, flags, state=None):
         from ispo_patches.training.trainer import Trainer
 
         plan = make_plan(self.config(output, flags))
-        workers, writer, state = self.workers(plan), RunWriter(output), state or LoopState()
-        self.last = workers
-        workers.load_models(plan)
+        writer, state = RunWriter(output), state or LoopState()
         output.mkdir(exist_ok=True)
-        with open_verifier(plan.config.reward) as verifier:
-            trainer = Trainer(plan, workers, verifier, state, writer, writer.start(plan.config, state.step))
-            trainer.broadcast_to_vllm()  # the engine still has the last run's weights
+        with self.kept.for_training(plan, output / "log") as self.last, open_verifier(plan.config.reward) as verifier:
+            trainer = Trainer(plan, self.last, verifier, state, writer, writer.start(plan.config, state.step))
             with closing(trainer.reporter):
                 trainer.fit(lambda: False)
         return Run(output)

@@ -11,7 +11,7 @@ from ispo_patches.cli.main import main
 from ispo_patches.config import load_config
 from ispo_patches.evaluation.of_model import evaluate_model
 from ispo_patches.runs.writer import render_config
-from ispo_patches.sweep import runner
+from ispo_patches.sweep import whole
 from ispo_patches.training.plan import make_plan
 from tests.evaluation.helpers import Adder, write_model, write_rows, write_sums
 
@@ -57,7 +57,7 @@ def commands(tmp_path, monkeypatch):
     write_model(tmp_path / "base")
     write_sums(tmp_path / "sums.jsonl")
     (tmp_path / "study.yaml").write_text(SWEEP)
-    monkeypatch.setattr(runner, "run_child", scripted := Commands())
+    monkeypatch.setattr(whole, "run_child", scripted := Commands())
     return scripted
 
 

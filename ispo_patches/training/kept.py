@@ -1,0 +1,60 @@
+"""Actors that stay alive from one run to the next. For a small model, starting them takes longer than the run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ispo_patches.evaluation import fingerprints
+from ispo_patches.training.actors import PolicyActor, ReferenceActor
+from ispo_patches.training.engines import Engines, EngineSettings, absolute
+from ispo_patches.training.failures import explained_failures, watched
+from ispo_patches.training.groups import ModelGroup
+from ispo_patches.training.placement import reserve
+from ispo_patches.training.plan import Plan
+from ispo_patches.training.preflight import fetch_weights
+from ispo_patches.training.workers import Workers, engine_settings
+
+
+class KeptWorkers:
+    """For a CPU, where idle actors hold no device, and a Ray that is connected. Each use loads its models afresh."""
+
+    def __init__(self) -> None:
+        self._engines: dict[EngineSettings, Engines] = {}
+        self._groups: dict[tuple[type, int, int], ModelGroup] = {}
+
+    @contextmanager
+    def for_training(self, plan: Plan, log: Path) -> Iterator[Workers]:
+        """In place of `launch.fresh_workers`."""
+        config = plan.config
+
+        def group(actor: type, ranks: int) -> ModelGroup:
+            key = actor, ranks, config.ds.tensor_parallel_size
+            if key not in self._groups:
+                self._groups[key] = ModelGroup(actor, 1, ranks, reserve("cpu", {"model": ranks})["model"], config)
+            return self._groups[key]
+
+        with explained_failures(log):
+            reference = group(ReferenceActor, config.ref.num_gpus_per_node) if plan.with_reference else None
+            workers = Workers(self._loaded(engine_settings(plan)), group(PolicyActor, config.policy_ranks), reference)
+            with watched(workers.actors):
+                workers.load_models(plan)
+                yield workers
+
+    @contextmanager
+    def for_evaluation(self, model: str, *, log_dir: Path, num_engines: int | None, **options: Any) -> Iterator[Engines]:
+        """In place of `of_model.vllm_engines`."""
+        fetch_weights(model)
+        log_dir.mkdir(parents=True, exist_ok=True)
+        with explained_failures(log_dir / "engines.log"):
+            yield self._loaded(EngineSettings(absolute(model), "cpu", count=num_engines or 1, **options))
+
+    def _loaded(self, settings: EngineSettings) -> Engines:
+        key = replace(settings, model=fingerprints.of_all_but_weights(settings.model))
+        if key in self._engines:
+            self._engines[key].call("load_model", model=settings.model)
+        else:
+            slots = reserve("cpu", {"engines": settings.count * settings.tensor_parallel_size})["engines"]
+            self._engines[key] = Engines(settings, slots)
+        return self._engines[key]
