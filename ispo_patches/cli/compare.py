@@ -20,7 +20,7 @@ def _parser() -> Parser:
         metavar="ROW",
         help="a label or folder; default: the first trained row",
     )
-    add("--training", action="store_true", help="add seconds a step and the zero-advantage share")
+    add("--training", action="store_true", help="add seconds a step, the zero-advantage share and entropy")
     add("--paper", metavar="MODEL", help=f"add the paper's rows for one of {', '.join(MODELS)}")
     add("--paper_table", choices=TABLES, help="which of the paper's tables; default: main")
     return parser

@@ -8,12 +8,19 @@ from ispo_patches.evaluation.comparison import Cell, Column, Comparison
 from ispo_patches.evaluation.intervals import Estimate
 from ispo_patches.evaluation.tables import MISSING, Table, as_latex, as_markdown, as_text, percent, with_interval
 
-TRAINING = {"seconds/step": "seconds a step", "zero_advantage_rate": "zero advantage"}
+TRAINING = {
+    "seconds/step": "seconds a step",
+    "zero_advantage_rate": "zero advantage",
+    "entropy/wrong": "entropy if wrong",
+}
+_SHARE = "zero_advantage_rate"  # shown in percent
 
 
 def render(comparison: Comparison, format: str, notes: Sequence[str], training: bool = False) -> str:
     """CSV has no place for the notes."""
     metrics = list(TRAINING) if training else []
+    if training and all(comparison.training(row, "entropy/wrong") is None for row in comparison.rows):
+        metrics.remove("entropy/wrong")  # only ISPO and --diagnostics measure it
     if format == "csv":
         return _as_csv(comparison, metrics)
     tables = [_scores(comparison, metrics), _differences(comparison)]
@@ -59,7 +66,7 @@ def _cell(cell: Cell | None) -> str:
 def _training(metric: str, value: float | None) -> str:
     if value is None:
         return MISSING
-    return f"{value:.{2 if value < 10 else 1}f}" if metric == "seconds/step" else percent(value)
+    return percent(value) if metric == _SHARE else f"{value:.{2 if value < 10 else 1}f}"
 
 
 def _scores(comparison: Comparison, metrics: Sequence[str]) -> Table:
@@ -119,7 +126,7 @@ def _points(share: float | None) -> float | None:
 
 
 def _number(metric: str, value: float | None) -> float | None:
-    return round(value, 3) if value is not None and metric == "seconds/step" else _points(value)
+    return round(value, 3) if value is not None and metric != _SHARE else _points(value)
 
 
 def _bounds(estimate: Estimate | None) -> list[float | None]:

@@ -20,7 +20,7 @@ from ispo_patches.runs.folder import BOOKKEEPING, METRICS
 _NOT_COMPARED = (*BOOKKEEPING, "output", "ckpt", "logger", "eval", "diagnostics")
 _PER_RUN = ("train.seed", "rollout.save_every", "reward.workers")
 _INPUTS = {"data.prompt_dataset": ",", "reward.remote_url": ",", "method": "+"}  # and what joins several
-_TRAINING_METRICS = ("seconds/step", "zero_advantage_rate")
+_TRAINING_METRICS = ("seconds/step", "zero_advantage_rate", "entropy/wrong")
 
 
 def describe_run(folder: Path, config: Mapping[str, Any], model: Path) -> Run:

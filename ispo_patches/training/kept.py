@@ -43,7 +43,9 @@ class KeptWorkers:
                 yield workers
 
     @contextmanager
-    def for_evaluation(self, model: str, *, log_dir: Path, num_engines: int | None, **options: Any) -> Iterator[Engines]:
+    def for_evaluation(
+        self, model: str, *, log_dir: Path, num_engines: int | None, **options: Any
+    ) -> Iterator[Engines]:
         """In place of `of_model.vllm_engines`."""
         fetch_weights(model)
         log_dir.mkdir(parents=True, exist_ok=True)

@@ -154,6 +154,14 @@ def test_training_columns_average_over_seeds(result, compare):
     assert re.search(r"\ndapo .* 15.0 +15.0\n", text) and re.search(r"\nDAPO \(paper\) .* 26.4 +0.0\n", text)
 
 
+def test_entropy_gets_a_column_once_a_run_has_measured_it(result, compare):
+    grpo = result(1, "grpo", training={"seconds/step": 2})
+    ispo = result(2, "ispo", training={"seconds/step": 3, "zero_advantage_rate": 0, "entropy/wrong": 0.256})
+    assert "entropy" not in compare(grpo, "--training")
+    assert re.search(r"\nispo .* 3.00 +0.0 +0.26\n", compare(grpo, ispo, "--training"))
+    assert compare(grpo, ispo, "--training", "--format=csv").splitlines()[2].endswith(",3.0,0.0,0.256")
+
+
 def test_labels_stay_text_in_every_format(result, compare):
     folder = result(20, "=a|b_c & <i>50%\x1b[31m")
     assert "=a|b_c & <i>50%\\x1b[31m" in compare(folder)

@@ -124,3 +124,9 @@ def test_what_would_fail_every_run_gets_one_line(commands, capsys, flags, messag
     assert sweep(*flags) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("sweeps").exists()
+
+
+def test_workers_are_not_kept_on_gpus(commands, capsys, monkeypatch):
+    monkeypatch.setattr(whole.Checker, "check", lambda *_: None)  # it would stop at this machine's lack of a GPU
+    assert sweep("--keep_workers", "--device", "cuda") == 2
+    assert "--keep_workers is for CPUs" in capsys.readouterr().err and not commands.calls
