@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor, tensor, where
 
@@ -68,3 +68,10 @@ class Ispo(Method):
 
     def reward_terms(self, group: Group) -> dict[str, Tensor]:
         return dict(self.signals(group).terms)
+
+
+class GuardedIspo(Ispo):
+    """ISPO in which a wrong rollout doesn't pay for using its trace, and small dense terms stay small."""
+
+    # One correct rollout among eight has a deviation of 0.354, so the floor binds mostly where outcomes are equal.
+    defaults: ClassVar[dict[str, Any]] = {"ispo.wrong_ifd_weight": 0.0, "ispo.std_floor": 0.35}

@@ -12,13 +12,14 @@ from ispo_patches.errors import UserError
 from ispo_patches.methods.base import Method
 from ispo_patches.methods.grpo import Dapo, DrGrpo, Grpo, ScafGrpo
 from ispo_patches.methods.gtpo import GrpoS, Gtpo
-from ispo_patches.methods.ispo import Ispo
+from ispo_patches.methods.ispo import GuardedIspo, Ispo
 from ispo_patches.methods.pacr import Pacr
 from ispo_patches.methods.prepo import Prepo
 from ispo_patches.methods.progrpo import ProGrpo
 
 METHODS: dict[str, type[Method]] = {
     "ispo": Ispo,
+    "ispo_guarded": GuardedIspo,
     "grpo": Grpo,
     "dr_grpo": DrGrpo,
     "dapo": Dapo,

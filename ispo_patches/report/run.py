@@ -9,7 +9,7 @@ from typing import Any
 
 from ispo_patches.errors import UserError
 from ispo_patches.report.rollouts import Sample, sample_rollouts
-from ispo_patches.report.values import Line, count, number, setting
+from ispo_patches.report.values import Line, count, number, setting, trains_on_ispo
 from ispo_patches.report.warnings import Warning, Watcher
 from ispo_patches.runs.folder import CONFIG, GROUPS, METRICS, is_finished, read_config
 
@@ -34,7 +34,7 @@ class Run:
 
     @property
     def has_signals(self) -> bool:
-        asked = "ispo" in self.method.split("+") or bool(setting(self.config, "diagnostics"))
+        asked = trains_on_ispo(self.config) or bool(setting(self.config, "diagnostics"))
         return asked or bool(self.series("token_share/entropy")[0])  # a user's own method may build on ISPO
 
     @property

@@ -7,7 +7,7 @@ from typing import Literal
 from ispo_patches.report.figures.outcomes import main_scores
 from ispo_patches.report.run import Run
 from ispo_patches.report.trend import accuracy_change
-from ispo_patches.report.values import amount, count, mean, number, percent, setting, steps_of
+from ispo_patches.report.values import amount, count, mean, number, percent, setting, steps_of, trains_on_ispo
 
 Tone = Literal["good", "neutral", "bad"]
 STANDARD_ERRORS = 2
@@ -119,7 +119,7 @@ def _collapse(run: Run) -> str | None:
     text = f"Lately {percent(equal)} of groups have equal outcomes, and {percent(zero)} have zero advantage"
     if zero < 0.25:
         return f"{text}."
-    if "ispo" in run.method.split("+"):
+    if trains_on_ispo(run.config):
         return f"{text}: their responses are probably identical, so even the dense terms tie."
     return f"{text}, so they teach nothing."
 
@@ -150,6 +150,6 @@ def _balance(run: Run) -> str | None:
         text += f", and the other terms flip its sign for {percent(flips)} of the rollouts in mixed groups"
     # A small share is harmless when it comes from all-correct groups, which have no outcome to outvote.
     outvoted = (flips or 0) > 0.1 or (outcome < 0.5 and (mean(run.late, "all_wrong_rate") or 0) > 0.5)
-    if outvoted and "ispo" in run.method.split("+"):
+    if outvoted and trains_on_ispo(run.config):
         return f"{text}. The dense terms may be outvoting it: see --ispo.std_floor and --ispo.wrong_ifd_weight."
     return f"{text}."

@@ -15,6 +15,10 @@ def setting(config: Line, flag: str, default: Any = None) -> Any:
     return default if value is None else value
 
 
+def trains_on_ispo(config: Line) -> bool:
+    return str(setting(config, "method", "")).split("+")[0] in ("ispo", "ispo_guarded")
+
+
 def number(value: Any) -> float | None:
     """`value` if it is a finite number. A diverged run logs NaN, which would spoil every mean that it enters."""
     return float(value) if isinstance(value, int | float) and math.isfinite(value) else None

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ispo_patches.report.trend import accuracy_change
-from ispo_patches.report.values import Line, amount, mean, number, percent, setting, steps_of
+from ispo_patches.report.values import Line, amount, mean, number, percent, setting, steps_of, trains_on_ispo
 
 EVIDENCE_ROLLOUTS = 256  # a rate is judged over as many steps as hold this many rollouts
 TREND_STEPS = 5  # a trend ends in a stretch of at least this many steps
@@ -17,7 +17,9 @@ NO_ANSWER_RATE = 0.8  # while some responses are correct; otherwise MOST
 NO_CORRECT_ACCURACY = 0.01
 TIMEOUT_RATE = 0.05
 LOGPROB_GAP = 0.05  # nats; bf16 rounding gives 0.002 to 0.02, and a stale output head gave 0.18
+WEAK_ACCURACY = 0.35  # between the weak and the strong base of docs/study.md
 TRACE_LEFT = 0.6
+TRACE_GONE = 0.33
 IFD_LEFT = 0.33
 IFD_NOTICEABLE = 0.05  # an IFD that was never above this has nothing to lose
 ENTROPY_LEFT = 0.2
@@ -148,8 +150,30 @@ def _truncated(run: Watcher) -> Found:
     )
 
 
+def _weak_base(run: Watcher) -> Found:
+    """Judged on the first steps alone, before the harm is done."""
+    charged = setting(run.config, "ispo.wrong_ifd_weight", 1) * setting(run.config, "ispo.lambda_ifd", 1) > 0
+    accuracy, ifd = mean(run.early, "accuracy") or 0, mean(run.early, "ifd/wrong") or 0
+    if not (trains_on_ispo(run.config) and charged):
+        return None
+    if not NO_CORRECT_ACCURACY < accuracy < WEAK_ACCURACY or ifd < IFD_NOTICEABLE:
+        return None
+    return (
+        f"Only {percent(accuracy)} of the responses in {steps_of(run.early)} were correct, "
+        f"and the wrong ones pay for an IFD of {ifd:.2f}.",
+        "From such a start, ISPO taught small models to drop their reasoning: "
+        "watch trace_length, or use --method ispo_guarded.",
+    )
+
+
 def _trace_shrinking(run: Watcher) -> Found:
-    if not (lengths := run.shrunk("trace_length", run.best, TRACE_LEFT)) or not (fall := run.accuracy_fall()):
+    if not (lengths := run.shrunk("trace_length", run.best, TRACE_LEFT)):
+        return None
+    fall, accuracy = run.accuracy_fall(), mean(run.late, "accuracy") or 0
+    # A weak model has too little accuracy to lose for the fall to stand out from noise.
+    if not fall and accuracy < WEAK_ACCURACY and lengths[1] < TRACE_GONE * lengths[0]:
+        fall = f"accuracy is only {percent(accuracy)}"
+    if not fall:
         return None
     return (
         f"Traces shrank from {amount(lengths[0])} to {amount(lengths[1])} tokens while {fall}.",
@@ -216,7 +240,7 @@ def _guards(run: Watcher) -> str:
     if any(setting(run.config, f"reward.overlong_buffer_{unit}") for unit in ("len", "share")):
         return "the length penalty may be too strong, so lower --reward.overlong_penalty_factor or --actor.adam.lr"
     tries = []
-    if "ispo" in str(setting(run.config, "method", "")).split("+"):
+    if trains_on_ispo(run.config):
         if setting(run.config, "ispo.wrong_ifd_weight", 1) > 0:
             tries.append("--ispo.wrong_ifd_weight 0")
         if setting(run.config, "ispo.std_floor", 0) == 0:
@@ -232,6 +256,7 @@ CHECKS: dict[str, Callable[[Watcher], Found]] = {
     "no_answer": _no_answer,
     "no_correct": _no_correct,
     "truncated": _truncated,
+    "weak_base": _weak_base,
     "trace_shrinking": _trace_shrinking,
     "ifd_vanishing": _ifd_vanishing,
     "entropy_collapse": _entropy_collapse,

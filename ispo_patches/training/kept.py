@@ -21,7 +21,7 @@ class KeptWorkers:
     """For a CPU, where idle actors hold no device, and a Ray that is connected. Each use loads its models afresh."""
 
     def __init__(self) -> None:
-        self._engines: dict[EngineSettings, Engines] = {}
+        self._engines: dict[str, Engines] = {}
         self._groups: dict[tuple[type, int, int], ModelGroup] = {}
 
     @contextmanager
@@ -53,7 +53,8 @@ class KeptWorkers:
             yield self._loaded(EngineSettings(absolute(model), "cpu", count=num_engines or 1, **options))
 
     def _loaded(self, settings: EngineSettings) -> Engines:
-        key = replace(settings, model=fingerprints.of_all_but_weights(settings.model))
+        kind = replace(settings, model=fingerprints.of_all_but_weights(settings.model))
+        key = fingerprints.of_value([kind.vllm_options(), kind.count, kind.sleep])
         if key in self._engines:
             self._engines[key].call("load_model", model=settings.model)
         else:

@@ -71,6 +71,24 @@ def test_shrinking_is_a_fault_only_while_accuracy_falls(kind, metric):
     assert kinds(accuracy=[0.2] * 10 + FALL, **{metric: [40] * 10 + drop(4, 4)}) == []  # it shrank during the rise
 
 
+def test_a_weak_model_that_loses_its_trace_needs_no_fall_in_accuracy():
+    assert kinds(accuracy=drop(0.18, 0.13), trace_length=drop(25, 5)) == ["trace_shrinking"]
+    assert kinds(accuracy=drop(0.18, 0.13), trace_length=drop(25, 12)) == []
+    assert kinds(accuracy=drop(0.58, 0.53), trace_length=drop(25, 5)) == []
+
+
+def test_a_weak_base_is_named_in_the_first_steps_if_wrong_rollouts_pay_for_their_ifd():
+    weak = {"accuracy": [0.2] * 20, "ifd/wrong": [0.7] * 20}
+    for method in ("ispo", "ispo+dapo"):
+        [warning] = raised(config(method), **weak)
+        assert (warning.kind, warning.step) == ("weak_base", 2) and "--method ispo_guarded" in warning.advice
+    for safe in (config("grpo"), config(ispo={"wrong_ifd_weight": 0}), config(ispo={"lambda_ifd": 0})):
+        assert kinds(safe, **weak) == []
+    assert kinds(**weak | {"accuracy": drop(0.5, 0.3)}) == []
+    assert kinds(**weak | {"ifd/wrong": [0.01] * 20}) == []
+    assert kinds(**weak | {"accuracy": [0] * 20}) == ["no_correct"]
+
+
 def test_advice_leaves_out_what_the_run_already_does():
     series = {"accuracy": FALL, "trace_length": drop(40, 4)}
     assert "--ispo.wrong_ifd_weight 0 --ispo.std_floor 0.35" in str(raised(**series)[0])
