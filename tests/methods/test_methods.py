@@ -51,10 +51,10 @@ def test_outcome_advantages(spec, flags, winner):
     assert advantages(spec, make_group([1] * 4), flags) == advantages(spec, make_group([0] * 4), flags) == [0] * 4
 
 
-def ispo_group():
+def ispo_group(outcomes=(1, 0, 0)):
     """IFD is 1, 0.4 and 0. Only position 0 is critical, so R is 1 + 0.5 - 0.1, -0.2 + 0.1, and 0.2 floored to -0.1."""
     group = make_group(
-        [1, 0, 0],
+        list(outcomes),
         log_probs=[[-1, -0.5, -0.5, -0.1], [-2, -0.6, -0.1], [-3, -1]],
         base_log_probs=[[-2, -3, -3, -3], [-1, -3, -3], [-1, -3]],
         entropy=[[2, 1, 1, 0], [1, 0.5, 0], [2, 1]],
@@ -70,6 +70,7 @@ def ispo_group():
     [
         ("ispo", {}, [2 / 3**0.5, -1 / 3**0.5, -1 / 3**0.5]),
         ("ispo+dr_grpo", {}, [1, -0.5, -0.5]),
+        ("ispo_guarded+dr_grpo", {}, [2.6 / 3, -1.3 / 3, -1.3 / 3]),  # R is 1.4, 0.1 and 0.1
         ("ispo", {"ispo.std_floor": 2}, [0.5, -0.25, -0.25]),
         ("ispo+dr_grpo", {"ispo.no_answer": "zero"}, [0.9, -0.6, -0.3]),
         ("ispo+dapo", {"reward.overlong_buffer_len": 100}, standardised([1.36, -0.13, -0.12])),
@@ -77,6 +78,12 @@ def ispo_group():
 )
 def test_ispo(spec, flags, expected):
     assert advantages(spec, ispo_group(), flags) == near(expected)
+
+
+def test_in_an_all_wrong_group_the_guards_spare_the_rollout_that_reasons_and_keep_advantages_small():
+    """The first has the highest IFD. ISPO's R is -0.3, -0.1 and -0.3; guarded, it is 0.2, 0.1 and 0.1."""
+    assert advantages("ispo", ispo_group([0, 0, 0])) == near([-1 / 3**0.5, 2 / 3**0.5, -1 / 3**0.5])
+    assert advantages("ispo_guarded", ispo_group([0, 0, 0])) == near([0.2 / 1.05, -0.1 / 1.05, -0.1 / 1.05])
 
 
 def test_ispo_with_both_weights_at_zero_is_exactly_grpo():
