@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.steps import summary, trl_environment
 from benchmarks.steps.command import make_parser, positive, run_main, save
 from benchmarks.steps.sides import SIDES
-from benchmarks.steps.watch import run_side
+from benchmarks.steps.watch import Run, run_side
 from benchmarks.steps.workloads import MODELS, WORKLOADS, Workload
 from ispo_patches.errors import RunError
 
@@ -26,15 +26,16 @@ def measure(workloads: list[Workload], sides: list[str], repeats: int, output: P
     for workload in workloads:
         found = results["workloads"][workload.name] = {}
         steps = summary.UNTIMED_STEPS + workload.timed_steps
-        for side in sides:
+        runs: dict[str, list[Run]] = {side: [] for side in sides}
+        for side in sides * repeats:  # taking turns, so that a slow spell of the machine falls on all
             print(f"{workload.name}, {side}", flush=True)
             try:
-                runs = [run_side(SIDES[side], workload, steps, [summary.UNTIMED_STEPS]) for _ in range(repeats)]
+                runs[side].append(run_side(SIDES[side], workload, steps, [summary.UNTIMED_STEPS]))
             except RunError as error:
                 results["failures"].append({"workload": workload.name, "side": side, "error": str(error)})
                 print(f"  failed: {error}", flush=True)
             else:
-                found[side] = summary.summarize(runs)
+                found[side] = summary.summarize(runs[side])
                 print(summary.describe(found[side]), flush=True)
             results["ratios"][workload.name] = summary.ratios(found)
             results["targets"] = summary.targets(results["ratios"])

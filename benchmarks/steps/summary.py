@@ -13,6 +13,7 @@ from ispo_patches.hardware import core_count
 
 # The first step warms caches, and ISPO needs no base pass in it. During the second, memory is read.
 UNTIMED_STEPS = 2
+NOISY = 0.05  # a stolen share that is worth a remark
 TARGETS = {  # the most that a ratio may be, and on which workloads
     "ispo_over_stock": (0.5, ("demo", "large_vocab")),
     "ispo_over_trl": (0.8, ("demo", "large_vocab")),
@@ -58,6 +59,7 @@ def summarize(runs: list[Run]) -> dict[str, Any]:
         "startup_seconds": spread(run.startup_seconds for run in runs),
         "first_step_done_seconds": spread(run.ends[0] for run in runs),
         "peak_memory_mb": spread(max(run.memory_mb.values()) for run in runs),
+        "stolen_share": max(run.stolen_share for run in runs),
         "accuracy": fmean(verdict["correct"] for verdict in verdicts),
         "answered_share": fmean(verdict["answered"] for verdict in verdicts),
         "mixed_group_share": fmean(len(seen) > 1 for seen in outcomes.values()),
@@ -93,11 +95,12 @@ def targets(by_workload: dict[str, dict[str, float]]) -> list[dict[str, Any]]:
 
 
 def describe(summary: dict[str, Any]) -> str:
-    step = summary["step_seconds"]
+    step, stolen = summary["step_seconds"], summary["stolen_share"]
     phases = ", ".join(f"{name} {each['median']:.2f}" for name, each in summary["phase_seconds"].items())
     return (
         f"  {step['median']:.2f} s a step ({step['min']:.2f} to {step['max']:.2f}): {phases}\n"
         f"  start-up {summary['startup_seconds']['median']:.1f} s, {summary['peak_memory_mb']['median']:.0f} MB; "
         f"{summary['response_tokens']['median']:.0f} tokens a step, {summary['answered_share']:.0%} answered, "
         f"{summary['accuracy']:.0%} correct, {summary['mixed_group_share']:.0%} of groups mixed"
+        + (f"\n  the host took {stolen:.0%} of the processors' time, so these times are too high" * (stolen > NOISY))
     )

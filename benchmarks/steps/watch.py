@@ -26,6 +26,7 @@ class Run:
     ends: list[float] = field(default_factory=list)  # of each step, in seconds since the command
     memory_mb: dict[int, float] = field(default_factory=dict)  # the peak within a step, by its number from 1
     verdicts: list[dict] = field(default_factory=list)
+    stolen_share: float = 0.0  # of the processors' time, by the host of a virtual machine
 
     @property
     def startup_seconds(self) -> float:
@@ -37,7 +38,10 @@ def run_side(side: Side, workload: Workload, steps: int, weighed: Container[int]
     """Memory is read only during the `weighed` steps, since reading it slows them. A failed run's folder stays."""
     folder = Path(tempfile.mkdtemp(prefix="steps-", dir="/tmp"))  # Ray's sockets need a short path
     workload.write_problems(folder / PROBLEMS, steps)
+    before = psutil.cpu_times()
     run, status = _watch(side(workload, steps, folder), folder, weighed)
+    after = psutil.cpu_times()
+    run.stolen_share = (after.steal - before.steal) / (sum(after) - sum(before))
     if status or len(run.steps) != steps:
         raise RunError(
             f"the run ended with status {status} after {len(run.steps)} of {steps} steps; see {folder / LOG}"

@@ -30,19 +30,15 @@ def of_model(name_or_path: str) -> str:
     """A local model's content, or the commit of a hub model whose configuration has been fetched."""
     if Path(name_or_path).exists():
         return of_path(Path(name_or_path))
-    from huggingface_hub import try_to_load_from_cache
-
-    cached = try_to_load_from_cache(name_or_path, "config.json")
-    return Path(cached).parent.name if isinstance(cached, str) else name_or_path
+    snapshot = _snapshot(name_or_path)
+    return snapshot.name if snapshot else name_or_path
 
 
 def of_weights(name_or_path: str) -> str:
     """Of the weights alone, wherever they lie. Empty for a hub model whose weights have not been fetched."""
-    from huggingface_hub import try_to_load_from_cache
-
     folder = Path(name_or_path)
-    if not folder.exists() and isinstance(cached := try_to_load_from_cache(name_or_path, "config.json"), str):
-        folder = Path(cached).parent
+    if not folder.exists():
+        folder = _snapshot(name_or_path) or folder
     files = sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin"))
     return _of_files(files) if files else ""
 
@@ -53,6 +49,13 @@ def of_all_but_weights(name_or_path: str) -> str:
         return of_model(name_or_path)
     suffixes = _MODEL_SUFFIXES - _WEIGHT_SUFFIXES
     return _of_files(sorted(file for file in Path(name_or_path).iterdir() if file.suffix in suffixes))
+
+
+def _snapshot(hub_id: str) -> Path | None:
+    from huggingface_hub import try_to_load_from_cache
+
+    cached = try_to_load_from_cache(hub_id, "config.json")
+    return Path(cached).parent if isinstance(cached, str) else None
 
 
 def _of_files(files: Iterable[Path]) -> str:
