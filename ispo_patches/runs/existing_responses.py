@@ -1,5 +1,6 @@
 """ISPO's signals for responses that already exist: the training loop's own signal code, without Ray."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -46,10 +47,12 @@ def read_responses(file: Path, encoding: str | None, labels_optional: bool) -> l
         if not attempt.prompt.strip():
             raise UserError(f"{file}, line {line}: no `prompt`; give the prompt with its template applied")
         group = fields.get("group")
+        if isinstance(group, float):  # as pandas writes a column of whole numbers that has a gap
+            group = None if math.isnan(group) else int(group) if group.is_integer() else group
         if group in (None, "") and "group" in fields:
             raise UserError(f"{file}, line {line}: `group` is empty; fill it in, or drop the column to group by prompt")
-        if isinstance(group, str) and re.fullmatch(r"0|[1-9]\d*", group):  # a CSV file's cells are all text
-            group = int(group)
+        if isinstance(group, str) and re.fullmatch(r"(0|[1-9]\d*)(\.0)?", group):  # a CSV file's cells are all text
+            group = int(group.removesuffix(".0"))
         rows.append(Row(f"{file}, line {line}", attempt, group, fields))
     return rows
 

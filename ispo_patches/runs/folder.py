@@ -24,7 +24,7 @@ def rollouts_file(run: Path, step: int) -> Path:
 
 
 def check_format(version: Any, where: Path) -> None:
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):  # a typed file may quote it
         raise UserError(f"{where} has format version {version}, and this release reads {FORMAT_VERSION}; upgrade ispo")
 
 

@@ -81,7 +81,7 @@ def read_sweep(path: Path) -> SweepFile:
         raise UserError(f"{path} is not text in UTF-8 or UTF-16; save it as UTF-8") from error
     if not isinstance(content, dict) or not isinstance(content.get("runs"), dict):
         raise UserError(f"{path} needs `runs`, which maps names to trainer flags, such as `grpo: {{method: grpo}}`")
-    if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := content.get("format_version", FORMAT_VERSION)) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise UserError(f"{path} has format {version!r}, but this ispo reads format {FORMAT_VERSION}; upgrade ispo")
     try:
         sweep = SweepFile.model_validate({key: value for key, value in content.items() if value is not None})

@@ -83,3 +83,7 @@ def test_a_bad_sweep_is_refused_with_its_cause(jobs, text, choices, message):
     with pytest.raises(UserError) as caught:
         jobs(text, **choices)
     assert message in str(caught.value) and "\n" not in str(caught.value)
+
+
+def test_a_quoted_format_version_is_the_same_version(jobs):
+    assert jobs(SWEEP + 'format_version: "1"').keys() == jobs().keys()
