@@ -31,5 +31,5 @@ class WorkerExtension:
         self._sync_group.broadcast(weight, src=0)
         self._received.append((name, weight))
         if is_last:
-            reload_weights(self, iter(self._received))
+            reload_weights(self, weights_iterator=iter(self._received))
             self._received = []
