@@ -5,7 +5,7 @@
 Both sides give log-probabilities and entropy, in fp32 on a CPU; training adds the backward pass of the former. Each
 measurement has a fresh process. Extra memory is the peak over what the process held with its model loaded, so it
 includes the weights' gradients. `trunk` is the model without any head: what is left of the growth with length if the
-head needs nothing. At 4,096 tokens OpenRLHF takes about 10 GB.
+head needs nothing. At 4,096 tokens OpenRLHF takes about 13 GB.
 """
 
 import multiprocessing
