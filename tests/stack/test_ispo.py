@@ -56,13 +56,15 @@ def test_vllm_follows_the_trainer_with_a_tied_head(train, demo_base):
     assert max(line["logprob_gap"] for line in run.metrics) < 1e-4
 
 
-@pytest.mark.parametrize(
-    "flags", ["", " --rollout.temperature 1.4 --rollout.n_samples_per_prompt 2 --rollout.batch_size 8"]
-)
+# Coin flips give mixed groups, however badly the model does at this temperature.
+ALL_DIFFERENT = " --rollout.temperature 2 --control random_reward --rollout.n_samples_per_prompt 2"
+
+
+@pytest.mark.parametrize("flags", ["", ALL_DIFFERENT])
 def test_with_both_weights_at_zero_ispo_is_grpo(train, flags):
     """In the second case no two rollouts are equal, so ISPO's update reuses its scoring pass."""
     ispo, grpo = train(f"--ispo.lambda_ifd 0 --ispo.lambda_token 0{flags}"), train(f"--method grpo{flags}")
-    assert not flags or len({(record["group"], record["text"]) for record in ispo.records(2)}) == 16
+    assert not flags or len({(record["group"], record["text"]) for record in ispo.records(2)}) == 8
     for step in (1, 2):
         assert [r["advantage"] for r in ispo.records(step)] == [r["advantage"] for r in grpo.records(step)]
     assert any(record["advantage"] for record in grpo.records(2))
