@@ -30,7 +30,7 @@ demo: install ## train a tiny model; ARGS="..." goes to `ispo demo`
 	$(BIN)/ispo demo $(ARGS)
 
 test: setup ## run the tests; ARGS="..." goes to pytest
-	$(PYTEST) $(ARGS)
+	$(PYTEST) --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-slow: setup ## run the tests that `make test` leaves out
 	$(PYTEST) -m slow $(ARGS)

@@ -11,6 +11,13 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """Two lanes that run side by side, so that there is never more than one cluster."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("stack" if item.get_closest_marker("stack") else "plain"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = os.environ.get("ISPO_TEST_DATA")
