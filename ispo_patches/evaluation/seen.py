@@ -15,6 +15,7 @@ from ispo_patches.data.settings import DataSettings
 from ispo_patches.errors import UserError
 from ispo_patches.evaluation.benchmarks import load_benchmarks
 from ispo_patches.evaluation.flaws import is_best
+from ispo_patches.settings.sources import source_flags
 from ispo_patches.support.dotted import flatten
 from ispo_patches.support.files import write_atomically
 from ispo_patches.support.run_folder import PROBLEMS, find_run, read_config
@@ -113,11 +114,16 @@ def _recorded(run: Path) -> Seen | None:
 
 def _training_problems(flags: Mapping[str, Any]) -> list[Problem]:
     """Of the sources on this machine that can still be read. One on the hub may be a huge download."""
+    places = split_sources(flags.get("data.prompt_dataset") or "")
     problems: list[Problem] = []
-    for source in filter(os.path.exists, split_sources(flags.get("data.prompt_dataset") or "")):
-        with suppress(UserError):
-            found = load_problems(source, _reading(flags), split=flags.get("data.prompt_split"), require_label=False)
-            problems += found.problems[: flags.get("data.max_samples")]
+    for source in flags.get("data.sources") or [{"data": place} for place in places]:
+        own = {**flags, **source_flags(source)}
+        if os.path.exists(source["data"]):
+            with suppress(UserError):
+                found = load_problems(
+                    source["data"], _reading(own), split=own.get("data.prompt_split"), require_label=False
+                )
+                problems += found.problems[: own.get("data.max_samples")]
     return problems
 
 

@@ -82,6 +82,15 @@ def test_training_problems_are_found_in_an_instruction_and_through_a_second_run(
     assert compared.differences == {"grpo": {}} and "(trained on)" in str(compared)
 
 
+def test_a_source_is_read_with_its_own_columns(evaluate, trained, sums, tmp_path):
+    rows = [{"problem": f"Add {n} and 1, and give the sum of both as a number.", "answer": n + 1} for n in range(6)]
+    write_rows(sums, rows)
+    file = write_rows(tmp_path / "own.jsonl", [{"aufgabe": rows[4]["problem"] + " Think step by step.", "answer": 5}])
+    run = trained(recorded=False)
+    write_run(run, {"data": {"sources": [{"name": "own", "data": str(file), "input_key": "aufgabe"}]}})
+    assert evaluate(run / "model").benchmarks["sums"].trained_on == [4]
+
+
 def test_a_few_training_problems_are_left_out_of_the_difference(evaluate, trained, sums, tmp_path):
     write_sums(sums, 40)
     run = trained(write_sums(tmp_path / "train.jsonl", 2))
