@@ -3,10 +3,9 @@
 import itertools
 import re
 from collections.abc import Mapping
-from contextlib import suppress
-from fractions import Fraction
 from typing import Any
 
+from ispo_patches.tasks.leaks import CONCLUSION, shows_answer
 from ispo_patches.tasks.types import HINT_TIERS, Label
 
 MAX_PIECES = 4
@@ -17,7 +16,6 @@ _CLUTTER = re.compile(
     r"\[asy\].*?\[/asy\]|<<[^<>\n]*>>|^~[^\n]*", re.S | re.M
 )  # drawings, calculator notes, signatures
 _STEP_END = re.compile(r"(?<=[.!?])\s+(?=[A-Z])|(?<=[。！？])|\n")
-_CONCLUSION = re.compile(r"\\boxed|\\fbox|\\framebox|####|\banswer (is|must|would|will)\b|\banswer\s*[:=>]|答案", re.I)
 _NAMED_RESULT = re.compile(
     r"\b(?!(?:The|This|That|By|Using|Then|From|Our|Applying|So|An?|In|Now|With|Since|Use|Each|These|First|To|We)\b)"
     r"(?:[A-ZÀ-Þ][\w-]+(?:['’]s?)? ){1,3}(?i:theorem|lemma|formulas?|inequality|identity|principle|rule|criterion)\b"
@@ -28,11 +26,6 @@ _NAMED_RESULT = re.compile(
     r"|(?:geometric|arithmetic) (?:series|sequence)|roots of unity|(?:dot|cross) product|discriminant)\b"
     r"|\b(?:AM-GM|QM-AM|Cauchy-Schwarz)\b"
 )
-_NUMBER = r"\d+(?:\.\d+)?|\.\d+"
-_UNITS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen"
-_NUMBER_WORDS = {word: value for value, word in enumerate(f"{_UNITS} seventeen eighteen nineteen".split())}
-_TENS = ("twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety")
-_NUMBER_WORDS |= {word: 10 * value for value, word in enumerate(_TENS, 2)} | {"hundred": 100, "thousand": 1000}
 
 
 class BadHints(ValueError):
@@ -67,7 +60,7 @@ def derive_hints(solution: str, label: Label) -> dict[str, list[str]]:
     money = "\\" not in solution and not re.search(r"\$[A-Za-z(]|\S\$[\s.,]", solution)
     math = _DISPLAY_MATH if money else _MATH
     steps = _steps(solution, math)
-    working = list(itertools.takewhile(lambda step: not _CONCLUSION.search(step), steps[:-1]))
+    working = list(itertools.takewhile(lambda step: not CONCLUSION.search(step), steps[:-1]))
     results = {found[0].lower(): found[0] for found in _NAMED_RESULT.finditer(solution)}
     tiers = {
         "knowledge": [f"Recall: {name}." for name in results.values()],
@@ -80,27 +73,6 @@ def derive_hints(solution: str, label: Label) -> dict[str, list[str]]:
         if safe := list(itertools.takewhile(lambda piece: not shows_answer(piece, label), pieces)):
             hints[tier] = _regroup(safe)
     return {tier: pieces for tier, pieces in hints.items() if not shows_answer(" ".join(pieces), label)}
-
-
-def gives_away(text: str, label: Label) -> bool:
-    """Whether `text` shows the answer, or begins to state one."""
-    return bool(_CONCLUSION.search(text)) or shows_answer(text, label)
-
-
-def shows_answer(text: str, label: Label) -> bool:
-    """Whether the answer, or one of its parts, stands in `text`. In doubt it does: signs and units don't count."""
-    text = _bare(text)
-    numbers, squeezed = _numbers(text), text.replace(" ", "")
-    for part in _parts(label):
-        if value := re.fullmatch(rf"((?:{_NUMBER})(?:/(?:{_NUMBER}))?)(?: [a-z][a-z ./^\d]+)?", part):
-            if _numbers(value[1], whole=True) & numbers:
-                return True
-        elif re.fullmatch(r"[a-z ]+", part):
-            if re.search(rf"(?<![a-z\\]){part}(?![a-z])", text):
-                return True
-        elif part.replace(" ", "") in squeezed:
-            return True
-    return False
 
 
 def _steps(solution: str, math: re.Pattern[str]) -> list[str]:
@@ -126,44 +98,6 @@ def _outline(step: str, math: re.Pattern[str]) -> str | None:
     text = re.sub(r"\S*[\d=]\S*", "…", text)
     text = re.sub(r"…(?:[\s+*/x×()-]*…)+", "…", " ".join(text.split()))
     return text if len(re.findall(r"[A-Za-z]{2,}|[一-鿿]", text)) >= 5 else None
-
-
-def _parts(label: Any) -> list[str]:
-    if isinstance(label, dict):
-        return _parts(label["answer"] if "answer" in label else list(label.values()))
-    if isinstance(label, list):
-        return [part for item in label for part in _parts(item)]
-    whole = _bare(str(label))
-    # In brackets, (1,000) may be two numbers; both readings count.
-    listed = _bare(re.sub(r",(?!\\!|\})", ", ", str(label))) if re.search(r"[(\[]", whole) else whole
-    parts = [whole, *re.split(r"[,;&]|\\\\|\\cup| or | and ", re.sub(r"\\(begin|end) ?[a-z]+", "", listed))]
-    parts = [re.split(r"=|\\in\b", part)[-1].strip(" ()[]+-").rstrip(".") for part in parts]
-    return [part for part in parts if part]
-
-
-def _bare(text: str) -> str:
-    """Lower case, with one spelling for fractions and thousands, and without LaTeX's decoration."""
-    text = re.sub(r"(?<=\d)(?:,\\! ?|\{,\}|\\,|,)(?=\d{3}(?!\d))", "", text.lower().replace("−", "-"))
-    text = re.sub(r"\\(?:left|right|text\w*|math\w+|mbox|displaystyle|[!,; ])|\^\{?\\circ\}?|\\?[$%°]", " ", text)
-    argument = r"\s*(\{(?:[^{}]|\{[^{}]*\})*\}|\\[a-z]+|\w)"
-    text = re.sub(rf"\\[dt]?frac{argument}{argument}", r" \1/\2", text)
-    return re.sub(r" ?/ ?", "/", " ".join(re.sub(r"\\?[{}]", "", text).split()))
-
-
-def _numbers(text: str, whole: bool = False) -> set[Fraction]:
-    """The values of the numerals, fractions and number words in `text`; with `whole`, not a fraction's halves."""
-    values = set()
-    with suppress(ValueError):  # more digits than Python converts
-        for top, bottom in re.findall(rf"({_NUMBER})/({_NUMBER})", text):
-            values.add(Fraction(top) / (Fraction(bottom) or 1))
-        if not (whole and values):
-            values |= set(map(Fraction, re.findall(_NUMBER, text)))
-    words = [_NUMBER_WORDS.get(word) for word in re.findall(r"[a-z]+", text)]
-    for first, second in itertools.pairwise([*words, None]):
-        if first is not None:
-            joined = first if second is None else first * second if second >= 100 else first + second
-            values |= {Fraction(first), Fraction(joined)}
-    return values
 
 
 def _regroup(pieces: list[str]) -> list[str]:

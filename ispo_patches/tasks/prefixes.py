@@ -4,19 +4,15 @@ import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
-from ispo_patches.tasks.hints import gives_away
+from ispo_patches.tasks.leaks import may_give_away
 from ispo_patches.tasks.spans import token_ends
 from ispo_patches.tasks.templates import Prompter
 from ispo_patches.tasks.tokenizer import decode
 from ispo_patches.tasks.types import Problem
-from ispo_patches.tasks.verifier.equivalence.choices import options_of
-from ispo_patches.tasks.verifier.equivalence.deciding import NeedsAlgebraError, judge
-from ispo_patches.tasks.verifier.labels import Gold, read_label
 
 MOST_PARTS = 5  # UFT's
 # After a sentence, a line or an equals sign. A cut inside a number or a formula could leave a part of the answer.
 _CUT = re.compile(r"[.!?](?=\s)|[。！？\n]|(?<![<>!=])=(?!=)")
-_VALUE = re.compile(r"=([^=$\n]{1,80}?)(?=[=$\n]|[.,](?:\s|$)|\\[])]|$)")  # what follows an equals sign
 
 
 def prefix_lengths(prompter: Prompter, solution: Sequence[int], problem: Problem, room: int) -> tuple[int, ...]:
@@ -27,23 +23,10 @@ def prefix_lengths(prompter: Prompter, solution: Sequence[int], problem: Problem
     most = room if len(solution) <= room else room // 2
     lengths = sorted({bisect_right(ends, cut.end()) for cut in _CUT.finditer(text)} & set(range(1, most)))
 
-    gold = read_label(problem.label)
-    options = [text for letter, text in options_of(problem.text).items() if letter in gold.answers]
-    first_equal = next((value.start() for value in _VALUE.finditer(text) if _may_equal(gold, value[1])), len(text))
-
     def is_too_long(length: int) -> bool:
         prefix = text[: ends[length - 1]]
-        shows = len(prefix) > first_equal + 1 or gives_away(prefix, [*gold.answers, *options])
-        return shows or any(stop in prefix for stop in prompter.stop_strings)
+        return may_give_away(prefix, problem) or any(stop in prefix for stop in prompter.stop_strings)
 
     safe = lengths[: bisect_left(lengths, True, key=is_too_long)]
     parts = min(len(safe), MOST_PARTS)
     return tuple(safe[len(safe) * part // parts - 1] for part in range(1, parts + 1))
-
-
-def _may_equal(gold: Gold, value: str) -> bool:
-    """For the answer in another notation. What only algebra could tell from it counts too."""
-    try:
-        return judge(gold, value.strip()) == "equal"
-    except NeedsAlgebraError:
-        return True

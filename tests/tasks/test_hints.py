@@ -3,7 +3,8 @@ import re
 import pytest
 
 from ispo_patches.data.problems import load_problems
-from ispo_patches.tasks.hints import derive_hints, read_hints, shows_answer
+from ispo_patches.tasks.hints import derive_hints, read_hints
+from ispo_patches.tasks.leaks import shows_answer
 
 
 def test_the_three_tiers():
@@ -33,6 +34,8 @@ def test_a_word_problem_loses_its_calculator_notes_and_its_last_step():
         ("there are twenty-five ways", "25"),
         ("we get 0.5", "\\dfrac12"),
         ("we get $\\frac{2}{4}$", "0.5"),
+        ("so $x = \\frac{9}{5}$", "1\\frac{4}{5}"),
+        ("$x = 3\\frac12$, and so", "3.5"),
         ("$x = -3$", "3"),
         ("it is 90 degrees", "90^\\circ"),
         ("about 5.4", "5.4 \\text{ cents}"),
