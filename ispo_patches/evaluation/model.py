@@ -64,7 +64,9 @@ def evaluate_model(
     model, run_folder = locate_model(model)
     folder = EvalFolder(output)
     original = folder.original()
-    inherited = protocol.as_source(protocol.inherited_settings(settings.settings_from or run_folder), settings.source)
+    source = settings.settings_from or run_folder
+    inherited = protocol.inherited_settings(source, model, settings.trust_remote_code)
+    inherited = protocol.as_source(inherited, settings.source)
     settings = protocol.with_prompt_parts(settings, inherited.flags)
     agent = protocol.agent_of(settings, inherited)
     rewards = grading.verifier_settings(settings, inherited, original, agent)
@@ -91,7 +93,6 @@ def evaluate_model(
 
     with sole_writer(output), open_verifier(rewards) as verifier:
         folder.claim({"model weights": subject.fingerprint, **data, **record}, benchmarks)
-        source = settings.settings_from or run_folder
         say(
             f"{model}: template {record['template']}, up to {record['max_new_tokens']} tokens, {record['dtype']}, "
             f"verifier {record['verifier']}" + (f" (with the settings of {source})" if source else "")

@@ -160,15 +160,20 @@ def prompt_setup(
     )
 
 
-def inherited_settings(source: str | Path | None) -> Inherited:
-    """`source` is a run's folder, or a file for `ispo train`."""
+def inherited_settings(source: str | Path | None, model: str | None = None, trusted: bool = False) -> Inherited:
+    """`source` is a run's folder, or a file for `ispo train`, which is read as a run on `model` would read it."""
     if source is None:
         return Inherited()
     path = Path(source).expanduser()
     if path.is_file() and not (path.name == CONFIG and find_run(path.parent)):
+        from ispo_patches.config.inheriting import inherit
         from ispo_patches.config.load import read_settings, validate
 
-        return Inherited(flatten(validate(read_settings(path)).model_dump()))
+        config = validate(read_settings(path))
+        if model:
+            config.actor.model_name_or_path = model
+            inherit(config, trained_with(load_model_info(model, trusted).tokenizer))
+        return Inherited(flatten(config.model_dump()))
     run = find_run(path.parent if path.is_file() else path)
     if run is None:
         raise UserError(f"--settings_from {source} is no run folder; name the --output of `ispo train`")

@@ -1,5 +1,6 @@
 """The sweep's bookkeeping, with its two tasks scripted in process. test_on_the_stack.py runs the real ones."""
 
+import json
 import os
 import re
 import shutil
@@ -16,7 +17,7 @@ from ispo_patches.runs.writer import render_config
 from ispo_patches.support.child_process import Child
 from ispo_patches.tools.sweep import all_jobs
 from ispo_patches.training.setup.plan import make_plan
-from tests.evaluation.helpers import Adder, serve_rewards, write_model, write_rows, write_sums
+from tests.evaluation.helpers import Adder, serve_rewards, write_model, write_rows, write_run, write_sums
 
 SWEEP = """
 inputs: {hints: data with hints}
@@ -111,6 +112,17 @@ def test_a_run_starts_from_the_model_of_an_earlier_one_with_its_seed(commands, c
         assert f"runs/grpo-seed{seed}/model" in config
     Path("study.yaml").write_text(Path("study.yaml").read_text().replace("{method: grpo}", "{method: dr_grpo}"))
     assert sweep("--skip", "base") == 2 and "it starts from grpo-seed2, which failed" in capsys.readouterr().err
+
+
+def test_a_base_that_a_run_trained_is_asked_as_the_runs_on_it_are(commands):
+    asked = {"data": {"input_template": "Sum: {}"}, "rollout": {"stop": ["!"], "max_new_tokens": 20}}
+    shutil.copytree("base", write_run(Path("warm"), asked) / "model")
+    Path("warm/finished.json").write_text('{"step": 1}')
+    flags = ["--actor.model_name_or_path", "warm", "--rollout.max_new_tokens", "30"]
+    assert main(["sweep", "study.yaml", "--seeds", "1", "--skip", "ispo", *flags]) == 0
+    for name in ("base", "grpo-seed1"):
+        used = json.loads(Path("sweeps/study/evals", name, "results.json").read_text())["settings"]
+        assert (used["input_template"], used["stop_strings"], used["max_new_tokens"]) == ("Sum: {}", ["!"], 30)
 
 
 def test_a_run_that_cannot_start_is_named_at_once_and_the_others_run(commands, capsys):
