@@ -2,7 +2,8 @@
 # That model has been warmed up on word problems of one and two steps. Half of the problems here have three.
 #   ispo train examples/tutorial/run.yaml --method sft --rollout.batch_size 8 --actor.adam.lr 3e-5 --output runs/often_right
 #
-# The results are to come from seeds 1, 2 and 3 and test.jsonl, with the arms, steps and deciding measure of weak.yaml.
+# The results are to come from seeds 1, 2 and 3 and test.jsonl, with the arms and deciding measure of weak.yaml, after
+# 16 steps as here.
 format_version: 1
 flags:
   actor.model_name_or_path: runs/often_right
