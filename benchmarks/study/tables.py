@@ -1,16 +1,16 @@
 """The tables of docs/study.md, from results.jsonl.
 
-python -m benchmarks.study.tables [FILE]
+python -m benchmarks.study.tables [FILE] [--over ARM]
 """
 
-import sys
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 
-from benchmarks.study.collect import METRICS, Record, read_records
+from benchmarks.study.collect import METRICS, RESULTS, Record, read_records
 from ispo_patches.evaluation.intervals import Estimate, Paired, difference
 from ispo_patches.evaluation.tables import MISSING, TextTable, as_markdown, percent, with_interval
 
@@ -38,17 +38,18 @@ def lead(arms: Arms, arm: str, over: str = BASELINE, at: int = -1) -> Estimate |
     return difference([Paired(scores(arms[arm], at), scores(arms[over]))])
 
 
-def scores_table(sweep: str, arms: Arms) -> TextTable:
-    header = ["", "rate", "pass@1", "by seed", "greedy", "less GRPO's", "halfway, less GRPO's at the end", "rollouts"]
+def scores_table(sweep: str, arms: Arms, over: str = BASELINE) -> TextTable:
+    header = ["", "rate", "halfway", "pass@1", "by seed", "greedy", f"less {over}", f"halfway, less {over}", "rollouts"]
     rows = [
         [
             arm,
             str(runs[0].get("rate", MISSING)),
+            percent(scores(runs, 0).mean()) if len(runs[0]["points"]) > 1 else MISSING,
             percent(scores(runs).mean()),
             ", ".join(f"{100 * each:.0f}" for each in scores(runs).mean(1)),
             percent(scores(runs, kind="greedy").mean()),
-            with_interval(lead(arms, arm), "+"),
-            with_interval(lead(arms, arm, at=0), "+"),
+            with_interval(lead(arms, arm, over), "+"),
+            with_interval(lead(arms, arm, over, at=0), "+"),
             f"{fmean(run['points'][-1]['rollouts'] for run in runs):.0f}",
         ]
         for arm, runs in arms.items()
@@ -70,9 +71,14 @@ def metrics_table(sweep: str, arms: Arms) -> TextTable:
 
 
 def main() -> None:
-    records = read_records(*map(Path, sys.argv[1:]))
-    sweeps = {sweep: by_arm(records, sweep) for sweep in dict.fromkeys(each["sweep"] for each in records)}
-    print(as_markdown([table(*each) for each in sweeps.items() for table in (scores_table, metrics_table)], []))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("results", type=Path, nargs="?", default=RESULTS)
+    parser.add_argument("--over", default=BASELINE, help="the arm whose final score the others are held against")
+    arguments = parser.parse_args()
+    records = read_records(arguments.results)
+    for sweep in dict.fromkeys(each["sweep"] for each in records):
+        arms = by_arm(records, sweep)
+        print(as_markdown([scores_table(sweep, arms, arguments.over), metrics_table(sweep, arms)], []))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,9 @@ runs:
   ispo_paper: {method: ispo_paper, actor.adam.lr: 1.0e-5}
   sft: {method: sft, actor.adam.lr: 3.0e-5, rollout.batch_size: 8, train.max_steps: 12}
   sft_grpo: {method: grpo, actor.adam.lr: 1.0e-5, after: sft}
+  # Added once 3e-5 had ruined most runs of these two methods, so that no arm leads by its rate alone.
+  grpo_1e-5: {method: grpo, actor.adam.lr: 1.0e-5, ckpt.save_steps: -1}
+  ispo_1e-5: {method: ispo, actor.adam.lr: 1.0e-5, ckpt.save_steps: -1}
 evaluate:
   benchmarks: [asdiv=study_data/asdiv/test.jsonl]
   samples: 2

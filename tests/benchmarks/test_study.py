@@ -42,7 +42,8 @@ def test_half_the_rollouts_are_held_against_all_of_grpos():
         -0.375,
     ]
     assert lead(arms, "grpo") is None
-    assert scores_table("s", arms).rows[1][2:5] == ["87.5", "75, 100", "25.0"]
+    assert scores_table("s", arms).rows[1][2:6] == ["50.0", "87.5", "75, 100", "25.0"]
+    assert scores_table("s", arms, over="ours").rows[0][6].startswith("-50.0")
     assert ["ifd/wrong", "1.50 to -", "1.50 to -"] in metrics_table("s", arms).rows
 
 
