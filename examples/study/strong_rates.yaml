@@ -1,9 +1,4 @@
-# Chooses each arm's learning rate for a model that is often right, as weak_rates.yaml does for the base.
-# That model has been warmed up on word problems of one and two steps. Half of the problems here have three.
-#   ispo train examples/tutorial/run.yaml --method sft --rollout.batch_size 8 --actor.adam.lr 3e-5 --output runs/often_right
-#
-# The results are to come from seeds 1, 2 and 3 and test.jsonl, with the arms and deciding measure of weak.yaml, after
-# 16 steps as here.
+# Chooses each arm's learning rate for strong.yaml, as weak_rates.yaml does for weak.yaml.
 format_version: 1
 flags:
   actor.model_name_or_path: runs/often_right
