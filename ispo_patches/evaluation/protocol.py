@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from ispo_patches.agents.episode import Player
 from ispo_patches.agents.loading import Agent, load_agent
@@ -27,6 +27,9 @@ from ispo_patches.tasks.templates import Prompter, TemplateSettings, make_prompt
 from ispo_patches.tasks.trained_with import trained_with
 from ispo_patches.tasks.types import Task
 from ispo_patches.tasks.verifier.settings import VerifierSettings
+
+if TYPE_CHECKING:
+    from ispo_patches.settings.schema import TrainConfig
 
 _TEMPLATE = ("template", "input_template", "apply_chat_template")
 _PROMPT_PARTS = ("system_key", "prefill", "chat_template_kwargs")
@@ -160,19 +163,27 @@ def prompt_setup(
     )
 
 
+def on_model(config: "TrainConfig", model: str, trusted: bool) -> "TrainConfig":
+    """A copy, with what a run on `model` would inherit from it."""
+    from ispo_patches.config.inheriting import inherit
+
+    own = config.model_copy(deep=True)
+    own.actor.model_name_or_path = model
+    inherit(own, trained_with(load_model_info(model, trusted).tokenizer))
+    return own
+
+
 def inherited_settings(source: str | Path | None, model: str | None = None, trusted: bool = False) -> Inherited:
     """`source` is a run's folder, or a file for `ispo train`, which is read as a run on `model` would read it."""
     if source is None:
         return Inherited()
     path = Path(source).expanduser()
     if path.is_file() and not (path.name == CONFIG and find_run(path.parent)):
-        from ispo_patches.config.inheriting import inherit
         from ispo_patches.config.load import read_settings, validate
 
         config = validate(read_settings(path))
         if model:
-            config.actor.model_name_or_path = model
-            inherit(config, trained_with(load_model_info(model, trusted).tokenizer))
+            config = on_model(config, model, trusted)
         return Inherited(flatten(config.model_dump()))
     run = find_run(path.parent if path.is_file() else path)
     if run is None:

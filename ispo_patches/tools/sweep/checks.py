@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ispo_patches.config.flags import FLAGS
-from ispo_patches.config.inheriting import inherit
 from ispo_patches.config.load import load_config, read_settings
 from ispo_patches.config.sources import data_sources
 from ispo_patches.data.problems import load_problems
@@ -27,7 +26,6 @@ from ispo_patches.settings.schema import TrainConfig
 from ispo_patches.support.dotted import flatten
 from ispo_patches.support.run_folder import CONFIG, is_finished, read_config
 from ispo_patches.tasks.model_info import load_model_info
-from ispo_patches.tasks.trained_with import trained_with
 from ispo_patches.tools.sweep.jobs import MODEL, Job, public
 from ispo_patches.training.setup.plan import make_plan, open_rewards
 from ispo_patches.training.setup.preflight import check_labels
@@ -152,9 +150,7 @@ class Checker:
         share = 1 if EvalFolder(job.results).original() else settings.max_overlong
 
         def ask() -> None:
-            own = config.model_copy(deep=True)
-            inherit(own, trained_with(load_model_info(model, config.trust_remote_code).tokenizer))
-            run = _inherited(job, own)
+            run = _inherited(job, protocol.on_model(config, model, config.trust_remote_code))
             asking = protocol.prompt_setup(model, settings, run.flags, protocol.agent_of(settings, run), task)
             sampling: dict[str, Any] = {"samples": 0, "temperature": 0, "seed": 0}
             plan_questions(job.benchmarks, asking.prompter, asking.limits, **sampling, max_overlong=share, flags="")
