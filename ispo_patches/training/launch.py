@@ -35,9 +35,9 @@ def dry_run(config: TrainConfig) -> str:
     continuing = check_folder(config)
     plan = make_plan(config)
     announce(plan)
-    check_resources(plan, refuse=False)  # the run may be meant for another machine
     with open_rewards(config) as verifier:
         check_labels(plan, verifier)
+    check_resources(plan, refuse=False)  # the run may be meant for another machine
     if continuing:
         resume_point(config, plan.fingerprints(), plan.steps)
     return render_config(config)
@@ -63,9 +63,9 @@ def checked(config: TrainConfig, repeats: bool = False) -> Iterator[tuple[Plan, 
     plan = make_plan(config)
     check_machine(plan)
     announce(plan)
-    check_resources(plan, refuse=repeats or run_folder.finished_step(Path(config.output)) != plan.steps)
     with open_rewards(config) as verifier:
-        check_labels(plan, verifier)
+        check_labels(plan, verifier)  # first, since another machine wouldn't mend this
+        check_resources(plan, refuse=repeats or run_folder.finished_step(Path(config.output)) != plan.steps)
         for model in filter(None, (config.actor.model_name_or_path, config.ref.teacher)):
             fetch_weights(model)
         yield plan, verifier

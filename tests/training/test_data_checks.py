@@ -33,7 +33,8 @@ def train(flags, *more):
 
 @pytest.mark.parametrize("dry", [[], ["--dry_run"]])
 def test_one_label_without_an_answer_is_refused(flags, tmp_path, capsys, dry):
-    assert train(flags([*SUMS, COUNTDOWN, *SUMS]), *dry) == 2
+    too_much_disk = {"train.max_steps": 10**6, "ckpt.save_steps": 1, "ckpt.max_num": 10**6}  # the lesser fault
+    assert train(flags([*SUMS, COUNTDOWN, *SUMS]) | too_much_disk, *dry) == 2
     assert "can't judge 1 of 101 labels" in capsys.readouterr().err and not (tmp_path / "run").exists()
 
 
