@@ -35,9 +35,10 @@ def asdiv(file: Path) -> Iterator[Row]:
 
 
 def gsm8k(source: str) -> Iterator[Row]:
-    """Its training problems, with each solution on one line and without the calculator's notes."""
+    """Its training problems, with each solution as one line of sentences, and without the calculator's notes."""
     for problem in load_problems(source).problems:
-        solution = " ".join(re.sub(r"<<.*?>>", "", problem.solution or "").split())
+        lines = map(str.strip, re.sub(r"<<.*?>>", "", problem.solution or "").splitlines())
+        solution = " ".join(line + "." * line[-1].isalnum() for line in lines if line)
         yield {"problem": problem.text, "answer": str(problem.label), "solution": solution}
 
 

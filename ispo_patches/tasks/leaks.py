@@ -14,6 +14,7 @@ from ispo_patches.tasks.verifier.labels import Gold, read_label
 
 CONCLUSION = re.compile(r"\\boxed|\\fbox|\\framebox|####|\banswer (is|must|would|will)\b|\banswer\s*[:=>]|答案", re.I)
 _VALUE = re.compile(r"=([^=$\n]{1,80}?)(?=[=$\n]|[.,](?:\s|$)|\\[])]|$)")  # what follows an equals sign
+_COUNTED = re.compile(r"[\d.,/]+ [A-Za-z]{2,}(?= [A-Za-z])")  # the start of "8 people threw money into the pot"
 _NUMBER = r"\d+(?:\.\d+)?|\.\d+"
 _UNITS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen"
 _NUMBER_WORDS = {word: value for value, word in enumerate(f"{_UNITS} seventeen eighteen nineteen".split())}
@@ -36,11 +37,16 @@ def may_give_away(text: str, problem: Problem) -> bool:
 
 def _values_equal(text: str, gold: Gold) -> Iterator[bool | None]:
     """For each value after an equals sign. None where only algebra could tell."""
-    for value in _VALUE.findall(text):
-        try:
-            yield judge(gold, value.strip()) == "equal"
-        except NeedsAlgebraError:
-            yield None
+    for value in map(str.strip, _VALUE.findall(text)):
+        equal = _equals(value, gold)
+        yield _equals(counted[0], gold) if equal is None and (counted := _COUNTED.match(value)) else equal
+
+
+def _equals(value: str, gold: Gold) -> bool | None:
+    try:
+        return judge(gold, value) == "equal"
+    except NeedsAlgebraError:
+        return None
 
 
 def _spells(text: str, label: Label) -> bool:

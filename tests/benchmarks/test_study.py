@@ -5,7 +5,7 @@ import re
 import pytest
 
 from benchmarks.study.collect import record
-from benchmarks.study.data import asdiv, three_steps
+from benchmarks.study.data import asdiv, gsm8k, three_steps
 from benchmarks.study.tables import by_arm, lead, metrics_table, scores_table
 from tests.evaluation.helpers import write_results, write_run
 
@@ -65,6 +65,12 @@ def test_asdivs_formula_is_the_solution_if_it_is_small_arithmetic_with_the_answe
     cells = f"<Body>A.</Body><Question>B?</Question><Answer>6 (pens)</Answer><Formula>{formula}</Formula>"
     (file := tmp_path / "a.xml").write_text(f"<Set><Problem>{cells}</Problem></Set>")
     assert list(asdiv(file)) == [{"problem": "A. B?", "answer": "6", "solution": f"{formula}."}] * kept
+
+
+def test_the_lines_of_gsm8ks_solution_stay_sentences(tmp_path):
+    row = {"question": "How many?", "answer": "He has 2*3=<<2*3=6>>6 pens\nSo 6+1=<<6+1=7>>7 are left.\n#### 7"}
+    (file := tmp_path / "a.jsonl").write_text(json.dumps(row))
+    assert [each["solution"] for each in gsm8k(str(file))] == ["He has 2*3=6 pens. So 6+1=7 are left."]
 
 
 def test_a_story_of_three_steps_has_the_answer_that_it_tells():

@@ -44,6 +44,8 @@ def prefixes(tmp_path):
         (r"Think. So \boxed{x = 0.5}.", "1/2", ["Think."]),  # the label in another notation
         (r"Halve 7. So x = 3\frac{1}{2}. Done. Check.", "3.5", ["Halve 7.", "Halve 7. So x ="]),
         (r"Go. So $x = \sqrt{8}$. Done. Check.", r"2\sqrt{2}", ["Go.", "Go. So $x ="]),
+        ("2*4=8 people threw a coin. So 9.", "9", ["2*4=", "2*4=8 people threw a coin."]),  # prose is no algebra
+        ("1+1=2 million people threw a coin. Done. Check.", "2000000", ["1+1="]),
         ("Think. The answer is x = 0.5.", "1/2", ["Think."]),
         ("Think. <answer>x = 0.5</answer>", "1/2", ["Think."]),
     ],
