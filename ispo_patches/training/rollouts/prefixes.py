@@ -1,47 +1,15 @@
 """Gold prefixes (UFT, arXiv 2505.16984): a response begins with a part of its row's solution, early in the run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ispo_patches.errors import UserError
 from ispo_patches.methods import Rollout
-from ispo_patches.settings.schema import TrainConfig
-from ispo_patches.tasks.prefixes import prefix_lengths
-from ispo_patches.tasks.prompts import LengthLimits, Prompt
-from ispo_patches.tasks.solutions import solution_ids
-from ispo_patches.tasks.templates import Prompter
+from ispo_patches.tasks.prompts import Prompt
 
 FIRST_SHARE, LAST_SHARE = 0.95, 0.05  # of a solution's parts, as in UFT
-
-
-def with_prefixes(
-    name: str, prompts: Sequence[Prompt], prompter: Prompter, limits: LengthLimits, config: TrainConfig
-) -> tuple[list[Prompt], list[str]]:
-    """All the prompts, each with the prefixes that it can be given, and a note on those that have none."""
-
-    def prepared(prompt: Prompt) -> Prompt:
-        if not prompt.problem.solution or config.reward.task in ("code", "json"):  # there the solution is the answer
-            return prompt
-        ids = solution_ids(prompter, prompt, not config.reward.builtin_off)
-        lengths = prefix_lengths(prompter, ids, prompt.problem, limits.response_tokens(len(prompt.ids)))
-        return replace(prompt, solution=ids[: max(lengths, default=0)], prefix_lengths=lengths)
-
-    prompts = list(map(prepared, prompts))
-    usable = sum(bool(each.prefix_lengths) for each in prompts)
-    return prompts, [f"{name}: {usable:,} of {len(prompts):,} rows can be given a prefix"]
-
-
-def check_prefixes(prompts: Sequence[Prompt]) -> None:
-    if not any(each.problem.solution for each in prompts):
-        raise UserError("prefixes come from worked solutions, and the data has none; name them: --data.solution_key")
-    if not any(each.prefix_lengths for each in prompts):
-        raise UserError(
-            "no solution has a sentence, line or equals sign before its answer or a --rollout.stop string, so there "
-            "is no prefix to give. A program or a JSON object is an answer as a whole. Use --method sft first instead"
-        )
 
 
 def expected_share(step: int, steps: int, end: float) -> float:

@@ -37,11 +37,11 @@ from ispo_patches.tasks.types import Problem
 from ispo_patches.tasks.verifier import Verifier, open_verifier
 from ispo_patches.tasks.verifier.by_source import BySource
 from ispo_patches.tasks.verifier.reward_specs import OUTCOME
-from ispo_patches.training.rollouts.prefixes import check_prefixes
 from ispo_patches.training.setup.footprint import Workload
 from ispo_patches.training.setup.mixing import DataOrder, describe_mix, mix
 from ispo_patches.training.setup.model_shape import read_shape
 from ispo_patches.training.setup.sizing import fit_to_machine
+from ispo_patches.training.setup.solutions import check_prefixes
 from ispo_patches.training.setup.sources import read_sources, source_prompts
 from ispo_patches.training.setup.teacher import check_teacher
 

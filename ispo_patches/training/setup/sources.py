@@ -12,8 +12,7 @@ from ispo_patches.settings.schema import TrainConfig
 from ispo_patches.tasks.prompts import LengthLimits, Prompt, build_prompts, check_overlong
 from ispo_patches.tasks.templates import Prompter
 from ispo_patches.tasks.types import Problem
-from ispo_patches.training.rollouts.imitation import with_solutions
-from ispo_patches.training.rollouts.prefixes import with_prefixes
+from ispo_patches.training.setup.solutions import with_prefixes, with_solutions
 
 
 def read_sources(config: TrainConfig, method: Method) -> tuple[list[list[Problem]], list[str], dict[str, str]]:
