@@ -15,6 +15,7 @@ runs:
   grpo: {method: grpo}
   ispo: {method: ispo}
   ispo_paper: {method: ispo_paper}
+  ispo_guarded: {method: ispo_guarded, ckpt.save_steps: -1}  # added after the others had run, at their rate
 evaluate:
   benchmarks: [stories=study_data/stories/test.jsonl]
   samples: 2
