@@ -4,8 +4,9 @@ from itertools import islice
 import pytest
 
 from ispo_patches.cli.main import main
+from ispo_patches.tools.demo.pretrained import show_responses
 from ispo_patches.tools.demo.problems import TASKS, stream, stream_of
-from ispo_patches.tools.demo.word_problems import words
+from ispo_patches.tools.demo.word_problems import MODEL, words
 from tests.stack.harness import read_lines
 
 
@@ -71,6 +72,20 @@ def test_the_pretrained_demo_refuses_the_tiny_models_flags_and_folder(demo_base,
     assert main(["demo", "--pretrained", "--task", "sums", "--output", str(tmp_path / "demo")]) == 2
     assert main(["demo", "--pretrained", "--output", str(demo_base)]) == 2
     assert "leave them out" in (errors := capsys.readouterr().err) and "was made with --task sums" in errors
+
+
+def test_responses_are_shown_from_a_saved_model_that_has_stop_strings(tmp_path):
+    from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+    config = AutoConfig.from_pretrained(MODEL, num_hidden_layers=1, hidden_size=18, head_dim=2, intermediate_size=8)
+    model = AutoModelForCausalLM.from_config(config)
+    model.generation_config.stop_strings = ["\n"]
+    for part in (model, AutoTokenizer.from_pretrained(MODEL)):
+        part.save_pretrained(tmp_path / "base")
+    (tmp_path / "test.jsonl").write_text('{"problem": "1 + 1?", "answer": 2}\n')
+    show_responses(tmp_path, tmp_path / "base", "Q: {}\nA:")
+    (shown,) = read_lines(tmp_path / "responses.jsonl")
+    assert shown["problem"] == "1 + 1?" and shown["before"] == shown["after"]
 
 
 @pytest.mark.stack

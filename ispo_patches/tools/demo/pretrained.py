@@ -67,5 +67,6 @@ def _respond(folder: Path, prompts: list[str]) -> list[str]:
     tokenizer: Any = AutoTokenizer.from_pretrained(folder, padding_side="left")
     inputs = tokenizer(prompts, return_tensors="pt", padding=True)
     model = AutoModelForCausalLM.from_pretrained(folder, dtype="float32")
-    ids = model.generate(**inputs, max_new_tokens=MAX_NEW_TOKENS, do_sample=False)[:, inputs.input_ids.shape[1] :]
-    return [text.partition(STOP)[0].strip() for text in tokenizer.batch_decode(ids, skip_special_tokens=True)]
+    ids = model.generate(**inputs, tokenizer=tokenizer, max_new_tokens=MAX_NEW_TOKENS, do_sample=False)
+    texts = tokenizer.batch_decode(ids[:, inputs.input_ids.shape[1] :], skip_special_tokens=True)
+    return [text.partition(STOP)[0].strip() for text in texts]
