@@ -5,7 +5,9 @@ import re
 import sys
 
 HIDDEN = "***"
-_WEB_URLS = re.compile(r"""(?<=")https?://[^"]*|(?<=')https?://[^']*|https?://\S*""", re.IGNORECASE)
+_WEB_URLS = re.compile(
+    r"""(?<=")https?://[^"]*|(?<=')https?://[^']*|(?<=\()https?://\S*(?=\)[.,:;]?(?!\S))|https?://\S*""", re.IGNORECASE
+)
 _PLAIN_WORD = re.compile(
     r"|v\d|api|get|compute|rewards?|scores?|grader?|verify|verifier|judge|check|eval|evaluate|predict|math|code|openai"
     r"|chat|completions"

@@ -134,6 +134,8 @@ def test_an_error_that_repeats_the_path_does_not_show_it(serve):
         ("http://me:pa,s's@a:1/score, https://b/?k=1", "http://a:1/***, https://b/***"),
         ("style=https://a/hooks/letmein/score", "style=https://a/***"),
         ("http://me:pa/ss@a/score", "http://***"),
+        ("one (http://a/score), two (http://b/let)mein): no", "one (http://a/score), two (http://b/***): no"),
+        ("(http://a/let)mein failed)", "(http://a/*** failed)"),
         ("judge(url='http://a/letmein/v1', model='m')", "judge(url='http://a/***', model='m')"),
     ],
 )
