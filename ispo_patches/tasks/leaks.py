@@ -11,10 +11,11 @@ from ispo_patches.tasks.types import Label, Problem
 from ispo_patches.tasks.verifier.equivalence.choices import options_of
 from ispo_patches.tasks.verifier.equivalence.deciding import NeedsAlgebraError, judge
 from ispo_patches.tasks.verifier.labels import Gold, read_label
+from ispo_patches.tasks.verifier.words import SCALES
 
 CONCLUSION = re.compile(r"\\boxed|\\fbox|\\framebox|####|\banswer (is|must|would|will)\b|\banswer\s*[:=>]|答案", re.I)
 _VALUE = re.compile(r"=([^=$\n]{1,80}?)(?=[=$\n]|[.,](?:\s|$)|\\[])]|$)")  # what follows an equals sign
-_COUNTED = re.compile(r"[\d.,/]+ [A-Za-z]{2,}(?= [A-Za-z])")  # the start of "8 people threw money into the pot"
+_COUNTED = re.compile(r"[\d.,/]+ [A-Za-z]{2,}(?= [A-Za-z])")
 _NUMBER = r"\d+(?:\.\d+)?|\.\d+"
 _UNITS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen"
 _NUMBER_WORDS = {word: value for value, word in enumerate(f"{_UNITS} seventeen eighteen nineteen".split())}
@@ -39,7 +40,15 @@ def _values_equal(text: str, gold: Gold) -> Iterator[bool | None]:
     """For each value after an equals sign. None where only algebra could tell."""
     for value in map(str.strip, _VALUE.findall(text)):
         equal = _equals(value, gold)
-        yield _equals(counted[0], gold) if equal is None and (counted := _COUNTED.match(value)) else equal
+        yield _equals(counted, gold) if equal is None and (counted := _before_prose(value)) else equal
+
+
+def _before_prose(value: str) -> str | None:
+    """The "8 people" of "8 people threw money". None if a number follows, which may belong to the value."""
+    if not (counted := _COUNTED.match(value)):
+        return None
+    rest = value[counted.end() :].lower()
+    return None if _numbers(rest) or SCALES.keys() & rest.split() else counted[0]
 
 
 def _equals(value: str, gold: Gold) -> bool | None:

@@ -46,6 +46,8 @@ def prefixes(tmp_path):
         (r"Go. So $x = \sqrt{8}$. Done. Check.", r"2\sqrt{2}", ["Go.", "Go. So $x ="]),
         ("2*4=8 people threw a coin. So 9.", "9", ["2*4=", "2*4=8 people threw a coin."]),  # prose is no algebra
         ("1+1=2 million people threw a coin. Done. Check.", "2000000", ["1+1="]),
+        ("1+1=2 hundred million people threw a coin. Done. Check.", "200000000", ["1+1="]),
+        ("So x = 2 plus three. Done. Check.", "5", ["So x ="]),
         ("Think. The answer is x = 0.5.", "1/2", ["Think."]),
         ("Think. <answer>x = 0.5</answer>", "1/2", ["Think."]),
     ],
