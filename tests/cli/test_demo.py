@@ -75,13 +75,11 @@ def test_the_pretrained_demo_refuses_the_tiny_models_flags_and_folder(demo_base,
 
 
 def test_responses_are_shown_from_a_saved_model_that_has_stop_strings(tmp_path):
-    from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+    from transformers import GenerationConfig
 
-    config = AutoConfig.from_pretrained(MODEL, num_hidden_layers=1, hidden_size=18, head_dim=2, intermediate_size=8)
-    model = AutoModelForCausalLM.from_config(config)
-    model.generation_config.stop_strings = ["\n"]
-    for part in (model, AutoTokenizer.from_pretrained(MODEL)):
-        part.save_pretrained(tmp_path / "base")
+    from tests.stack.architectures import save_random_model
+
+    GenerationConfig(stop_strings=["\n"]).save_pretrained(save_random_model("qwen3", tmp_path / "base", MODEL))
     (tmp_path / "test.jsonl").write_text('{"problem": "1 + 1?", "answer": 2}\n')
     show_responses(tmp_path, tmp_path / "base", "Q: {}\nA:")
     (shown,) = read_lines(tmp_path / "responses.jsonl")
