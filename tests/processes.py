@@ -2,12 +2,14 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 import uuid
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import psutil
@@ -42,10 +44,19 @@ class Command:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, _, failure, __):
+        if failure:
+            failure.add_note(self.last_words())
         for process in self.family():
             process.kill()
         self.process.wait()
+
+    def last_words(self):
+        """The end of its errors and of each log that they name. CI keeps no files, so a failure must show them."""
+        logs = {self.err.parent / name for name in re.findall(r"\S+\.log\b", self.err.read_text())}
+        files = [self.err, *sorted(filter(Path.is_file, logs))]
+        ends = [f"{file}:\n{file.read_text(errors='replace')[-1500:]}" for file in files]
+        return "\n".join([f"The command's status is {self.process.poll()}.", *ends])
 
     def family(self):
         """By the mark in their environment, which orphans keep too."""
