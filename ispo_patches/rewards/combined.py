@@ -3,10 +3,10 @@
 import asyncio
 import itertools
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, as_completed
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from ispo_patches.errors import RewardError, UserError
 from ispo_patches.rewards.base import Progress, Reward
@@ -19,6 +19,8 @@ from ispo_patches.tasks.types import Attempt, Label, Verdict
 from ispo_patches.tasks.verifier.base import Verifier
 from ispo_patches.tasks.verifier.reward_specs import EPISODE, SPAN, RewardSpec
 from ispo_patches.tasks.verifier.settings import VerifierSettings
+
+T = TypeVar("T")
 
 # So many answers in a row may go ungraded: before a reward has scored any, and afterwards.
 _UNGRADED_AT_FIRST, _UNGRADED_LATER = 16, 64
@@ -103,7 +105,7 @@ class CombinedRewards(Verifier):
             raise self._failure
         self._groups.add(task := asyncio.current_task())  # type: ignore[arg-type]
         try:
-            by_reward = await asyncio.gather(*(self._scores(reward, attempts, progress) for reward in self._rewards))
+            by_reward = await _together(self._scores(reward, attempts, progress) for reward in self._rewards)
         except Exception as error:
             raise self._fail(error) from None
         finally:
@@ -118,9 +120,7 @@ class CombinedRewards(Verifier):
 
     async def _scores(self, reward: Reward, attempts: Sequence[Attempt], progress: Progress) -> list[RewardScore | str]:
         calls = [attempts] if await reward.takes_batches() else [[attempt] for attempt in attempts]
-        return list(
-            itertools.chain(*await asyncio.gather(*(self._try_twice(reward, each, progress) for each in calls)))
-        )
+        return list(itertools.chain(*await _together(self._try_twice(reward, each, progress) for each in calls)))
 
     async def _try_twice(
         self, reward: Reward, attempts: Sequence[Attempt], progress: Progress
@@ -165,6 +165,16 @@ class CombinedRewards(Verifier):
         await asyncio.gather(*others, return_exceptions=True)
         for reward in self._rewards:
             await reward.close()
+
+
+async def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
+    """Like `asyncio.gather`, but one failure cancels the other calls."""
+    tasks = [asyncio.ensure_future(call) for call in calls]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 def _open(source: RewardSpec, settings: VerifierSettings) -> Reward:

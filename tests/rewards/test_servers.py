@@ -1,6 +1,7 @@
 import json
 import socket
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -89,8 +90,11 @@ def test_a_passing_error_is_retried(serve):
 )
 def test_a_lasting_error_stops_all_requests(serve, reply, message):
     seen = []
-    with pytest.raises(RunError, match=message):
-        grade(serve(lambda payload: seen.append(payload) or reply), *[Attempt("A", "7")] * 50, workers=1, patience=0)
+    url = serve(lambda payload: seen.append(payload) or reply)
+    with open_verifier(VerifierSettings(remote_url=url, workers=1, patience=0)) as verifier:
+        with pytest.raises(RunError, match=message):
+            verifier.grade([Attempt("A", "7")] * 25 + [Attempt("A", "8")] * 25)  # two groups
+        time.sleep(0.2)  # a run saves before it closes the verifier
     assert len(seen) <= 2  # the next may have left before the failure was known
 
 
