@@ -38,11 +38,10 @@ def main(cpus: int, gpus: int, folder: Path) -> None:
         ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1)
     try:
         import ray
-        from ray._private.node import Node
 
-        # Even with the dashboard off, Ray starts a server for usage statistics, which takes seconds.
-        assert hasattr(Node, "start_api_server")
-        Node.start_api_server = lambda *_, **__: None
+        from ispo_patches.stack.upstream.ray_start import adapt_ray_start
+
+        adapt_ray_start()
         context = ray.init(
             address="local",
             num_cpus=cpus,

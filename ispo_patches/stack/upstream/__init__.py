@@ -1,4 +1,4 @@
-"""Every change to OpenRLHF and the CPU support, one concern a file."""
+"""Every change to OpenRLHF and its stack, with the CPU support; one concern a file."""
 
 import json
 from importlib import resources
