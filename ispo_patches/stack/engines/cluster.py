@@ -78,6 +78,12 @@ def _job_environment() -> dict[str, Any]:
     return environment
 
 
+def _keep_to_loopback() -> None:
+    os.environ.update(LOOPBACK_ONLY)
+    if constants := sys.modules.get("ray._private.ray_constants"):  # a user's code may have imported Ray already
+        vars(constants).update(ENABLE_RAY_CLUSTER=False)
+
+
 def _authenticate_with(values: dict[str, str]) -> None:
     for name in AUTHENTICATION:
         os.environ.pop(name, None)
@@ -99,7 +105,7 @@ class Cluster:
         if self.device == "cpu":
             os.environ["DS_ACCELERATOR"] = "cpu"
         if not cluster_address():
-            os.environ.update(LOOPBACK_ONLY)
+            _keep_to_loopback()
             # Loopback is open to every user of the machine, and whoever reaches Ray can run code as us.
             self._authentication = {name: os.environ[name] for name in AUTHENTICATION if name in os.environ}
             _authenticate_with({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)})
