@@ -3,10 +3,10 @@
 import asyncio
 import itertools
 import threading
-from collections.abc import Awaitable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future, as_completed
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from ispo_patches.errors import RewardError, UserError
 from ispo_patches.rewards.base import Progress, Reward
@@ -19,8 +19,6 @@ from ispo_patches.tasks.types import Attempt, Label, Verdict
 from ispo_patches.tasks.verifier.base import Verifier
 from ispo_patches.tasks.verifier.reward_specs import EPISODE, SPAN, RewardSpec
 from ispo_patches.tasks.verifier.settings import VerifierSettings
-
-T = TypeVar("T")
 
 # So many answers in a row may go ungraded: before a reward has scored any, and afterwards.
 _UNGRADED_AT_FIRST, _UNGRADED_LATER = 16, 64
@@ -47,7 +45,6 @@ class CombinedRewards(Verifier):
         self._needs_score_by = dict.fromkeys(self._rewards, _UNGRADED_AT_FIRST)
         self._progress = Progress()
         self._failure: BaseException | None = None
-        self._groups: set[asyncio.Task[Any]] = set()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="rewards", daemon=True)
         self._thread.start()
@@ -103,13 +100,10 @@ class CombinedRewards(Verifier):
     async def _verdicts(self, attempts: Sequence[Attempt], progress: Progress) -> list[Verdict]:
         if self._failure:
             raise self._failure
-        self._groups.add(task := asyncio.current_task())  # type: ignore[arg-type]
         try:
-            by_reward = await _together(self._scores(reward, attempts, progress) for reward in self._rewards)
+            by_reward = await asyncio.gather(*(self._scores(reward, attempts, progress) for reward in self._rewards))
         except Exception as error:
             raise self._fail(error) from None
-        finally:
-            self._groups.discard(task)
         verdicts = []
         for attempt, *results in zip(attempts, *by_reward, strict=True):
             if limits := [each for each in results if isinstance(each, str)]:
@@ -120,7 +114,9 @@ class CombinedRewards(Verifier):
 
     async def _scores(self, reward: Reward, attempts: Sequence[Attempt], progress: Progress) -> list[RewardScore | str]:
         calls = [attempts] if await reward.takes_batches() else [[attempt] for attempt in attempts]
-        return list(itertools.chain(*await _together(self._try_twice(reward, each, progress) for each in calls)))
+        return list(
+            itertools.chain(*await asyncio.gather(*(self._try_twice(reward, each, progress) for each in calls)))
+        )
 
     async def _try_twice(
         self, reward: Reward, attempts: Sequence[Attempt], progress: Progress
@@ -146,35 +142,30 @@ class CombinedRewards(Verifier):
         """The first failure is the cause, and ends all other work."""
         if self._failure is None:
             self._failure = error
-            for task in self._groups - {asyncio.current_task()}:
-                task.cancel()
+            _cancel_other_tasks()
         return self._failure
 
     def close(self) -> None:
         if self._loop.is_closed():
             return
+        # Set first, so that no later failure cancels the shutdown.
+        self._failure = self._failure or RewardError("the verifier was closed")
         asyncio.run_coroutine_threadsafe(self._shut_down(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
 
     async def _shut_down(self) -> None:
-        self._fail(RewardError("the verifier was closed"))
-        for task in (others := asyncio.all_tasks() - {asyncio.current_task()}):
-            task.cancel()
-        await asyncio.gather(*others, return_exceptions=True)
+        await asyncio.gather(*_cancel_other_tasks(), return_exceptions=True)
         for reward in self._rewards:
             await reward.close()
 
 
-async def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
-    """Like `asyncio.gather`, but one failure cancels the other calls."""
-    tasks = [asyncio.ensure_future(call) for call in calls]
-    try:
-        return await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
+def _cancel_other_tasks() -> set[asyncio.Task[Any]]:
+    """The loop is the verifier's own: users' async code runs in other processes."""
+    for task in (others := asyncio.all_tasks() - {asyncio.current_task()}):
+        task.cancel()
+    return others
 
 
 def _open(source: RewardSpec, settings: VerifierSettings) -> Reward:
