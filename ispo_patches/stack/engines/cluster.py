@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ispo_patches.errors import RunError, UserError
+from ispo_patches.stack.upstream.patching import replace
 from ispo_patches.support.credentials import is_secret
 from ispo_patches.support.hardware import SHORT_SPIN, Device, cluster_address, core_count, gpu_count
 
@@ -80,8 +81,8 @@ def _job_environment() -> dict[str, Any]:
 
 def _keep_to_loopback() -> None:
     os.environ.update(LOOPBACK_ONLY)
-    if constants := sys.modules.get("ray._private.ray_constants"):  # a user's code may have imported Ray already
-        vars(constants).update(ENABLE_RAY_CLUSTER=False)
+    if "ray" in sys.modules:  # a user's code may have imported it, and it read the environment then
+        replace("ray._private.ray_constants", "ENABLE_RAY_CLUSTER", False)
 
 
 def _authenticate_with(values: dict[str, str]) -> None:
